@@ -1,0 +1,1 @@
+"""Predicts each event of a log from its past alone, beside baselines."""

@@ -1,0 +1,1 @@
+"""A raw table becomes a checked batch: columns, labels, times, catalogue."""

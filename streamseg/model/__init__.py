@@ -1,0 +1,1 @@
+"""The method, as arrays in and arrays out: pool, score, factorize, segment."""

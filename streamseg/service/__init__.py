@@ -1,0 +1,1 @@
+"""The live service: consumer loop, HTTP, metrics."""

@@ -1,0 +1,1 @@
+"""What is remembered: ids, observations, pooled counts, accumulators, checkpoints."""
