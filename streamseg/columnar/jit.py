@@ -36,6 +36,11 @@ def allocating_kernel(function: F) -> F:
     return _compile(function, _nrt=True)
 
 
+def brief_kernel(function: F) -> F:
+    """A ``kernel`` that keeps the GIL: winning it back from a busy thread would take longer."""
+    return _compile(function, _nrt=False, nogil=False)
+
+
 def _compile(function: F, **options: bool) -> F:
     # numba drops a cached kernel when its own file changes, but not when a callee's file does.
     # The cache is named after the function, so the callees' sources go into the name.
@@ -43,7 +48,7 @@ def _compile(function: F, **options: bool) -> F:
     if sources:
         digest = zlib.crc32(b"".join(Path(source).read_bytes() for source in sorted(sources)))
         function.__qualname__ += f"_{digest:08x}"
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(error_model="numpy", **{"nogil": True, **options})(function)
     compiled.sources = sources | {function.__code__.co_filename}
     # numba tries the package's folder, then the user's cache. With neither, each run compiles.
     with suppress(RuntimeError):
@@ -71,7 +76,19 @@ def _prefetch(_context: Any, array: Any, _row: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
+def _word_at(_context: Any, data: Any, _start: Any) -> Any:
+    """The eight bytes from ``data[start]`` on as one number, at any alignment."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(signature.args[0])(context, builder, arguments[0])
+        address = builder.gep(view.data, [arguments[1]])
+        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+
+    return types.uint64(data, types.intp), generate
+
+
 prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)
+word_at: Callable[[Any, Any], Any] = intrinsic(_word_at)
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]

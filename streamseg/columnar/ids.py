@@ -1,0 +1,173 @@
+"""Dense integer ids for texts, with no Python object for any of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamseg.columnar.arrays import Bytes, Int32s, Int64s, UInt32s, UInt64s, with_room
+from streamseg.columnar.arrow import text_array, text_buffers, texts_of
+from streamseg.columnar.jit import inlined, kernel, prefetch, word_at
+from streamseg.columnar.slots import (
+    AHEAD,
+    after,
+    build_slots,
+    candidate,
+    entry,
+    fits,
+    home,
+    mix,
+    random_seed,
+)
+
+
+class IdTable(NamedTuple):
+    """Id ``i`` stands for ``text[bounds[i]:bounds[i + 1]]``."""
+
+    slots: UInt32s
+    text: Bytes
+    bounds: Int64s
+    seed: int
+
+
+class Ids:
+    """Numbers texts 0, 1, 2 and so on, in the order in which they first appear."""
+
+    def __init__(self, texts: pa.Array | None = None) -> None:
+        empty = np.zeros(8, np.uint32), np.zeros(0, np.uint8), np.zeros(1, np.int64)
+        self.table = IdTable(*empty, random_seed())
+        self._count = 0
+        if texts is not None:
+            self.intern(texts)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def intern(self, texts: pa.Array) -> Int32s:
+        """The id of each text; new texts get new ids."""
+        data, bounds = text_buffers(texts)
+        self._reserve(len(texts), int(bounds[-1] - bounds[0]))
+        return self._probe(data, bounds, insert=True)
+
+    def find(self, texts: pa.Array) -> Int32s:
+        """The id of each text, or -1."""
+        return self._probe(*text_buffers(texts), insert=False)
+
+    def find_one(self, text: str) -> int:
+        return int(self.find(texts_of([text]))[0])
+
+    def names(self) -> pa.LargeStringArray:
+        """The texts by id: a view, which stays valid because texts are only ever appended."""
+        return text_array(self.table.text, self.table.bounds[: self._count + 1])
+
+    def hashes(self, seed: int) -> UInt64s:
+        """A hash of each text that is the same in every process."""
+        return _hashes(*text_buffers(self.names()), seed)
+
+    def _probe(self, data: Bytes, bounds: Int64s, *, insert: bool) -> Int32s:
+        found = np.empty(len(bounds) - 1, np.int32)
+        hashes = _hashes(data, bounds, self.table.seed)
+        count = _probe(self.table, self._count, data, bounds, hashes, insert, found)
+        if insert:
+            self._count = count
+        return found
+
+    def _reserve(self, texts: int, size: int) -> None:
+        slots, text, bounds, seed = self.table
+        count = self._count + texts
+        if not fits(slots, count):
+            slots = build_slots(self.hashes(seed), count)
+        text = with_room(text, int(bounds[self._count]) + size)
+        self.table = IdTable(slots, text, with_room(bounds, count + 1), seed)
+
+
+def _hashes(data: Bytes, bounds: Int64s, seed: int) -> UInt64s:
+    hashes = np.empty(len(bounds) - 1, np.uint64)
+    _hash_all(data, bounds, seed, hashes)
+    return hashes
+
+
+@inlined
+def id_of(table: IdTable, text: Bytes) -> Any:
+    """For kernels: the id of one text, or -1."""
+    return _search(table, text, 0, len(text), _hash(text, 0, len(text), table.seed))[0]
+
+
+@inlined
+def _hash(data: Bytes, start: Any, stop: Any, seed: int) -> Any:
+    digest = np.uint64(seed) + np.uint64(stop - start) * np.uint64(0x9E3779B97F4A7C15)
+    if stop - start >= 8:
+        for position in range(start, stop - 8, 8):
+            digest = mix(digest ^ word_at(data, position))
+        return mix(digest ^ word_at(data, stop - 8))
+    word = np.uint64(0)
+    for position in range(start, stop):
+        word = (word << np.uint64(8)) | np.uint64(data[position])
+    return mix(digest ^ word)
+
+
+@kernel
+def _hash_all(data: Bytes, bounds: Int64s, seed: int, hashes: UInt64s) -> None:
+    for row in range(len(hashes)):
+        hashes[row] = _hash(data, bounds[row], bounds[row + 1], seed)
+
+
+@inlined
+def _is(table: IdTable, number: Any, data: Bytes, start: Any, stop: Any) -> Any:
+    shift = table.bounds[number] - start
+    if table.bounds[number + 1] != stop + shift:
+        return False
+    while start + 8 <= stop and word_at(data, start) == word_at(table.text, start + shift):
+        start += 8
+    while start < stop and data[start] == table.text[start + shift]:
+        start += 1
+    return start == stop
+
+
+@inlined
+def _search(table: IdTable, data: Bytes, start: Any, stop: Any, digest: Any) -> tuple[Any, Any]:
+    """The id of ``data[start:stop]`` and its slot, or -1 and the slot where it would go."""
+    slot = home(table.slots, digest)
+    while table.slots[slot]:
+        number = candidate(table.slots, slot, digest)
+        if number >= 0 and _is(table, number, data, start, stop):
+            return number, slot
+        slot = after(table.slots, slot)
+    return -1, slot
+
+
+@inlined
+def _fetch_ahead(table: IdTable, hashes: UInt64s, row: int) -> None:
+    """A search reads a slot, then its bounds, then the text: fetch each a stage before its use."""
+    slots = table.slots
+    prefetch(slots, home(slots, hashes[row + 3 * AHEAD]))
+    far, near = hashes[row + 2 * AHEAD], hashes[row + AHEAD]
+    prefetch(table.bounds, candidate(slots, home(slots, far), far))
+    prefetch(table.text, table.bounds[max(candidate(slots, home(slots, near), near), 0)])
+
+
+@kernel
+def _probe(
+    table: IdTable,
+    count: int,
+    data: Bytes,
+    bounds: Int64s,
+    hashes: UInt64s,
+    insert: bool,
+    found: Int32s,
+) -> int:
+    """Write each text's id to ``found`` (texts,), and return how many ids there are afterwards."""
+    for row in range(len(found)):
+        if row + 3 * AHEAD < len(found):
+            _fetch_ahead(table, hashes, row)
+        start, stop = bounds[row], bounds[row + 1]
+        number, slot = _search(table, data, start, stop, hashes[row])
+        if number < 0 and insert:
+            number, end = count, table.bounds[count]
+            for offset in range(stop - start):
+                table.text[end + offset] = data[start + offset]
+            table.bounds[number + 1] = end + stop - start
+            table.slots[slot] = entry(table.slots, hashes[row], number)
+            count += 1
+        found[row] = number
+    return count

@@ -1,0 +1,101 @@
+"""The one file format: a JSON manifest and named arrays in an uncompressed zip.
+
+Each member carries zip's CRC-32, and each array is a ``.npy`` file, so ``numpy.load`` opens it.
+"""
+
+import json
+import struct
+import tokenize
+import zipfile
+import zlib
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from streamseg.columnar.arrays import Arrays
+from streamseg.errors import StateError
+
+FORMAT = 1
+
+_MANIFEST = "manifest.json"
+# What zipfile and numpy raise for bytes that are not what was written.
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+    tokenize.TokenError,
+    EOFError,
+    LookupError,
+    MemoryError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+class DamagedError(StateError):
+    """A file does not hold what was written to it."""
+
+
+@dataclass(frozen=True)
+class Bundle:
+    meta: dict[str, Any]
+    arrays: Arrays
+
+
+def check_format(found: int, place: str) -> None:
+    """Refuse what a later version wrote."""
+    if found > FORMAT:
+        raise StateError(
+            f"{place} has state format {found}, and this streamseg reads up to format {FORMAT}: "
+            "upgrade streamseg"
+        )
+
+
+def write_bundle(file: IO[bytes], bundle: Bundle) -> None:
+    manifest = {"format": FORMAT, "arrays": list(bundle.arrays), "meta": bundle.meta}
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
+        for name, array in bundle.arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                _write_array(member, array)
+
+
+def read_bundle(file: IO[bytes], place: str = "the file") -> Bundle:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            _check_offsets(archive)
+            manifest = json.loads(archive.read(_MANIFEST))
+            check_format(manifest["format"], place)
+            arrays = {name: _read_array(archive, f"{name}.npy") for name in manifest["arrays"]}
+            return Bundle(manifest["meta"], arrays)
+    except _UNREADABLE as error:
+        raise DamagedError(f"{place} is damaged ({error})") from error
+
+
+def _check_offsets(archive: zipfile.ZipFile) -> None:
+    # These would surface as OSError, which must keep meaning that the storage failed.
+    for member in archive.infolist():
+        if not 0 <= member.header_offset < archive.start_dir or member.compress_type:
+            raise zipfile.BadZipFile(f"bad directory entry for {member.filename!r}")
+
+
+def _write_array(member: IO[bytes], array: NDArray[Any]) -> None:
+    # numpy's own writer copies to a zip member in large pieces, holding the GIL for each.
+    array = np.asarray(array, order="C")
+    npy.write_array_header_1_0(member, npy.header_data_from_array_1_0(array))
+    member.write(array.reshape(-1).view(np.uint8).data)
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    with archive.open(name) as member:
+        array: NDArray[Any] = npy.read_array(member, allow_pickle=False)
+        # zipfile verifies the checksum only at the member's end.
+        if member.read(1):
+            raise zipfile.BadZipFile(f"{name!r} is longer than its header says")
+    return array
