@@ -1,0 +1,1 @@
+"""The read-only HTTP interface: lookups, segments, health, metrics and the dashboard."""

@@ -1,0 +1,73 @@
+"""The routes about segments: sizes and profiles, members, and the dashboard."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Annotated
+
+from fastapi import FastAPI, Path, Query, Response
+from fastapi.responses import HTMLResponse
+
+from streamseg.engine.census import Census
+from streamseg.service.http import schema
+from streamseg.service.http.replies import problem, reply
+from streamseg.service.http.source import Source, Status
+
+
+def add_segment_routes(app: FastAPI, source: Source) -> None:
+    @app.get("/v1/segments", tags=["segments"], response_model=schema.Segments)
+    async def list_segments() -> Response:
+        """Each segment's size and profile. The list is empty before the first model."""
+        return await asyncio.to_thread(_describe, await source.census())
+
+    @app.get(
+        "/v1/segments/{id}/users",
+        tags=["segments"],
+        response_model=schema.Members,
+        responses=schema.problems({404: "No such segment.", 422: "A malformed parameter."}),
+    )
+    async def list_members(
+        segment: Annotated[int, Path(alias="id", ge=-(2**63), lt=2**63)],
+        after: Annotated[str, Query(description="The previous page's `next`.")] = "",
+        limit: Annotated[int, Query(ge=1, le=schema.MAX_PAGE)] = 1000,
+    ) -> Response:
+        """A segment's users, a page at a time."""
+        page = await source.members(segment, after, limit + 1)
+        if page is None:
+            return problem(404, f"there is no segment {segment}; /v1/segments lists them")
+        version, users = page
+        last = users[limit - 1] if len(users) > limit else None
+        return reply({"model": version, "segment": segment, "users": users[:limit], "next": last})
+
+
+def add_dashboard(app: FastAPI, source: Source, status: Callable[[], Status]) -> None:
+    @app.get("/", tags=["operations"], response_class=HTMLResponse)
+    async def show_dashboard() -> Response:
+        """A page that shows the current model and refreshes itself."""
+        from streamseg.views.dashboard import dashboard_page
+
+        return HTMLResponse(dashboard_page())
+
+    @app.get("/v1/dashboard", include_in_schema=False)
+    async def feed_dashboard() -> Response:
+        from streamseg.views.dashboard import dashboard_data
+
+        now = status()
+        figures = {
+            "event_rate": now.event_rate,
+            "lag": now.lag,
+            "model_age": now.model_age,
+            "problem": now.stalled or now.waiting,
+        }
+        return reply(await asyncio.to_thread(dashboard_data, await source.census(), figures))
+
+
+def _describe(census: Census) -> Response:
+    return reply(
+        {
+            "model": census.model.version if census.model else 0,
+            "events": census.events,
+            "users": census.users,
+            "unassigned": census.unassigned,
+            "segments": census.profiles(),
+        }
+    )

@@ -1,0 +1,80 @@
+"""Runs the routes on a thread of their own, beside whatever keeps the engine."""
+
+import errno
+import logging
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import uvicorn
+from fastapi import FastAPI
+from prometheus_client import CollectorRegistry
+
+from streamseg.errors import StreamsegError
+from streamseg.service.http.app import build_app
+from streamseg.service.http.guard import BoundedProtocol
+from streamseg.service.http.options import Address, HttpOptions
+from streamseg.service.http.source import Source, Status
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def serving(
+    source: Source,
+    status: Callable[[], Status],
+    options: HttpOptions,
+    registry: CollectorRegistry,
+    add_routes: Callable[[FastAPI], None] | None = None,
+) -> Iterator[str]:
+    """Answer requests until the block ends. Yields the server's URL."""
+    token = options.token.get_secret_value() if options.token else None
+    app = build_app(source, status, registry, token)
+    if add_routes:
+        add_routes(app)
+    with _listen(options.address) as listener:
+        url = f"http://{options.address._replace(port=listener.getsockname()[1])}"
+        server = uvicorn.Server(_configure(app))
+        thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
+        thread.start()
+        try:
+            while not server.started:
+                thread.join(0.01)
+                if not thread.is_alive():
+                    raise StreamsegError(f"the HTTP server on {url} did not start")
+            log.info("Listening on %s", url)
+            yield url
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def _listen(address: Address) -> socket.socket:
+    """Bind here rather than in uvicorn, which would log the failure and end only its thread."""
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        return socket.create_server(address, family=family, backlog=2048)
+    except OSError as error:
+        reason = (error.strerror or str(error)).partition(" (while")[0]
+        if error.errno == errno.EADDRINUSE:
+            reason = "the port is in use"
+        raise StreamsegError(
+            f"cannot listen on {address}: {reason}; choose another address with --listen"
+        ) from None
+
+
+def _configure(app: FastAPI) -> uvicorn.Config:
+    return uvicorn.Config(
+        app,
+        http=BoundedProtocol,
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level="error",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=75,  # longer than the minute for which load balancers keep a connection
+        timeout_graceful_shutdown=3,
+    )
