@@ -7,6 +7,8 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Int16s
 
+Cause = Literal["user", "model", "forgotten", "expired"]
+
 
 @dataclass(frozen=True, slots=True)
 class Lookup:
@@ -32,7 +34,7 @@ class Moves:
     user: pa.Array
     old: Int16s
     new: Int16s
-    cause: Literal["user", "model", "forgotten", "expired"]
+    cause: Cause
     model: int
 
 

@@ -1,0 +1,97 @@
+"""Reads answers off a ledger and its model: one user's lookup, and the exported tables."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from streamseg.columnar.arrays import Bytes, Floats, Int16s, Int32s
+from streamseg.columnar.arrow import to_arrow
+from streamseg.columnar.ids import IdTable, id_of
+from streamseg.columnar.jit import brief_kernel
+from streamseg.engine.records import Lookup
+from streamseg.model.cells import EXPECTED, Cells
+from streamseg.model.live import Live
+from streamseg.model.pool import Pool
+from streamseg.model.sample import UNASSIGNED
+from streamseg.model.scores import score, scores
+from streamseg.state.accumulators import packed
+from streamseg.state.ledger import Ledger
+
+_USERS_A_TABLE = 100_000
+
+
+def find_user(ledger: Ledger, user: str) -> int:
+    """The id of a user who has an observation, or -1."""
+    text = np.frombuffer(user.encode(errors="surrogatepass"), np.uint8)
+    number = _find(ledger.users.table, text)
+    return number if number >= 0 and ledger.cells.size[number] else -1
+
+
+def lookup(ledger: Ledger, live: Live | None, user: str) -> Lookup | None:
+    if (number := find_user(ledger, user)) < 0:
+        return None
+    cells, names = ledger.cells, ledger.categories.known
+    start, size = cells.start.item(number), cells.size.item(number)
+    values = np.empty(size + EXPECTED + len(ledger.pool.overall))
+    _score_user(ledger.pool, cells, start, size, ledger.settings.normalize == "entropy", values)
+    categories = [names[category] for category in cells.category[start : start + size].tolist()]
+    scored = dict(sorted(zip(categories, values.tolist(), strict=False)))
+    events = ledger.accumulators.events.item(number)
+    if live is None:
+        return Lookup(user, None, None, events, scored, 0)
+    confidence = live.confidence(cells, np.array([number], np.int32)).item()
+    return Lookup(user, live.segment.item(number), confidence, events, scored, live.model.version)
+
+
+def segments_of(live: Live | None, users: Int32s) -> Int16s:
+    return np.full(len(users), UNASSIGNED, np.int16) if live is None else live.segment[users]
+
+
+def names_of(ledger: Ledger, users: Int32s) -> pa.Array:
+    return ledger.users.names().take(to_arrow(users))
+
+
+def users_table(ledger: Ledger, live: Live | None) -> pa.Table:
+    users = ledger.present_users()
+    segment = segments_of(live, users).astype(np.int32)
+    confidence = np.zeros(len(users)) if live is None else live.confidence(ledger.cells, users)
+    return pa.table(
+        {
+            "user": names_of(ledger, users),
+            "segment": to_arrow(segment, valid=segment != UNASSIGNED),
+            "events": to_arrow(ledger.accumulators.events[users]),
+            "confidence": to_arrow(confidence, valid=segment != UNASSIGNED),
+        }
+    )
+
+
+def scores_tables(ledger: Ledger) -> Iterator[pa.Table]:
+    """One row a cell, in pieces of bounded size. There is always at least one piece."""
+    everyone = ledger.present_users()
+    for start in range(0, max(len(everyone), 1), _USERS_A_TABLE):
+        users = everyone[start : start + _USERS_A_TABLE]
+        cells = packed(ledger.cells, users)
+        values = scores(ledger.pool, cells, ledger.settings.normalize == "entropy")
+        yield pa.table(
+            {
+                "user": names_of(ledger, np.repeat(users, cells.size)),
+                "category": ledger.categories.names().take(to_arrow(cells.category)),
+                "events": to_arrow(cells.counts.sum(axis=1, dtype=np.int64)),
+                "score": to_arrow(values),
+            }
+        )
+
+
+@brief_kernel
+def _find(table: IdTable, text: Bytes) -> int:
+    return id_of(table, text)  # type: ignore[no-any-return]
+
+
+@brief_kernel
+def _score_user(
+    pool: Pool, cells: Cells, start: int, size: int, by_entropy: bool, values: Floats
+) -> None:
+    """Write the scores of ``size`` cells to the front of ``values``; the rest of it is scratch."""
+    for cell in range(size):
+        values[cell] = score(pool, cells, start + cell, by_entropy, values[size:])

@@ -1,0 +1,47 @@
+"""Event time, read so that a few absurd timestamps cannot move it."""
+
+from datetime import timedelta
+
+import numpy as np
+
+from streamseg.columnar.arrays import Arrays, Int64s
+from streamseg.events.batch import NO_TIME
+
+_RECENT = 1024
+
+
+def microseconds(span: timedelta) -> int:
+    return span // timedelta(microseconds=1)
+
+
+class Clock:
+    """Trusts the median of recent events, and any later time that a chain of events leads to."""
+
+    def __init__(self, saved: Arrays | None = None) -> None:
+        self._recent: Int64s = saved["recent"] if saved else np.zeros(0, np.int64)
+        self._reached = int(saved["reached"]) if saved else NO_TIME
+
+    def dump(self) -> Arrays:
+        return {"recent": self._recent, "reached": np.array(self._reached)}
+
+    def observe(self, times: Int64s) -> None:
+        self._recent = np.concatenate([self._recent, times[-_RECENT:]])[-_RECENT:]
+
+    def median(self, events: int = _RECENT) -> int:
+        """The middle time of the last so many events, or ``NO_TIME``."""
+        recent = self._recent[-events:]
+        recent = np.sort(recent[recent != NO_TIME])
+        return int(recent[(len(recent) - 1) // 2]) if len(recent) else NO_TIME
+
+    def now(self, times: Int64s, step: int) -> int:
+        """The latest of ``times`` that can be reached from a trusted time without a longer step."""
+        now = max(self._reached, self.median())
+        if now == NO_TIME:
+            return now
+        chain = np.concatenate([[now], np.sort(times[times > now])])
+        gaps = np.flatnonzero(np.diff(chain) > step)
+        now = int(chain[gaps[0] if len(gaps) else -1])
+        # The median of a few events is too weak to be held to for good.
+        if np.count_nonzero(self._recent != NO_TIME) > _RECENT // 2:
+            self._reached = now
+        return now

@@ -1,0 +1,58 @@
+"""Draws what a model is fitted to from a ledger."""
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats, Int16s, Int32s, UInt64s
+from streamseg.events.labels import label_order
+from streamseg.model.cells import EXPECTED, Cells
+from streamseg.model.pool import ITEM
+from streamseg.model.sample import SAMPLE_USERS, Sample
+from streamseg.state.accumulators import packed
+from streamseg.state.ledger import Ledger
+
+
+def choose_users(ledger: Ledger) -> tuple[Int32s, UInt64s]:
+    """The ids and keys of the users with the smallest keys, in rising order of key."""
+    users = ledger.present_users()
+    keys = ledger.users.hashes(ledger.settings.seed)[users]
+    if len(users) > SAMPLE_USERS:
+        smallest = np.argpartition(keys, SAMPLE_USERS)[:SAMPLE_USERS]
+        users, keys = users[smallest], keys[smallest]
+    order = np.argsort(keys)
+    return users[order], keys[order]
+
+
+def draw(ledger: Ledger, users: Int32s, keys: UInt64s, segment: Int16s, noise: Floats) -> Sample:
+    """These users' cells, with categories and labels in an order that their names decide."""
+    pool, names = ledger.pool, ledger.categories.known
+    in_use = np.flatnonzero(pool.by_category.any(axis=1)).tolist()
+    categories = np.array(sorted(in_use, key=names.__getitem__), np.intp)
+    seen = [name for name, count in zip(ledger.labels.known, pool.overall, strict=True) if count]
+    label_names = label_order(ledger.settings, seen)
+    labels = np.array([ledger.labels.known.index(name) for name in label_names], np.intp)
+
+    sums = np.arange(ledger.cells.sums.shape[1])
+    if pool.kind == ITEM:
+        sums = np.concatenate([sums[:EXPECTED], EXPECTED + labels])
+    deviations = sums[1:] - 1
+
+    cells = packed(ledger.cells, users)
+    position = np.zeros(len(names), np.int32)
+    position[categories] = np.arange(len(categories))
+    category = position[cells.category]
+    rows = np.argsort(np.repeat(cells.start, cells.size) * len(names) + category, kind="stable")
+    return Sample(
+        keys=keys,
+        cells=Cells(
+            cells.start,
+            cells.size,
+            category[rows],
+            cells.counts.take(rows, axis=0).take(labels, axis=1),
+            cells.sums.take(rows, axis=0).take(sums, axis=1),
+        ),
+        segment=segment,
+        categories=tuple(names[number] for number in categories),
+        labels=tuple(label_names),
+        pooled=pool.by_category[np.ix_(categories, labels)],
+        noise=noise[np.ix_(categories, deviations, deviations)],
+    )
