@@ -17,7 +17,18 @@ from streamseg.cli.options import groups_of, with_flags
 from streamseg.errors import InputError, StreamsegError
 from streamseg_connectors.errors import ConnectorError, UnusableInputError
 
-COMMANDS = ("demo", "replay", "backtest", "run", "serve", "lookup", "export", "produce", "simulate")
+COMMANDS = (
+    "demo",
+    "replay",
+    "backtest",
+    "run",
+    "serve",
+    "lookup",
+    "export",
+    "produce",
+    "simulate",
+    "reshard",
+)
 
 
 def main() -> None:

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from streamseg.columnar.arrays import Bools, Int16s, Int32s, Int64s, prefixed, under
-from streamseg.columnar.arrow import texts_of
+from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s, prefixed, under
+from streamseg.columnar.arrow import texts_of, to_arrow
 from streamseg.engine import answers
 from streamseg.engine.census import Census, count_moves
 from streamseg.engine.drift import Drift
@@ -30,7 +30,6 @@ from streamseg.state.bundle import Bundle
 from streamseg.state.clock import Clock, microseconds
 from streamseg.state.ledger import Ledger
 from streamseg.state.rescoring import rescore
-from streamseg.state.tally import Tally, shared_pool
 
 _HISTORY = 200
 
@@ -38,9 +37,9 @@ _HISTORY = 200
 class Engine:
     """One ledger and the model at work on it.
 
-    One thread, the writer, calls whatever changes it. ``lookup``, ``lookups``, ``segment_of`` and
-    ``census`` may be called from any thread. They wait for a few thousand events at most: longer
-    work is done on the side, and only swapped in under the lock.
+    One thread, the writer, calls whatever changes it. ``lookup``, ``lookups``, ``members``,
+    ``segment_of`` and ``census`` may be called from any thread. They wait for a few thousand
+    events at most: longer work is done on the side, and only swapped in under the lock.
     """
 
     def __init__(self, settings: Settings, catalogue: Catalogue | None = None) -> None:
@@ -50,26 +49,31 @@ class Engine:
         """How far each input has been read. The caller keeps it, and checkpoints carry it."""
         self.history: list[Revision] = []
         self.on_moves: Callable[[Moves], None] | None = None
-        self._ledger = Ledger(settings)
-        self._live: Live | None = None
-        self._schedule, self._clock, self._drift = Schedule(), Clock(), Drift()
-        self._lock = threading.Lock()
+        self.ledger = Ledger(settings)
+        self.live: Live | None = None
+        self.schedule, self.clock, self._drift = Schedule(), Clock(), Drift()
+        self.lock = threading.Lock()
 
     @property
     def events(self) -> int:
-        return self._schedule.events
+        return self.schedule.events
 
     @property
     def model(self) -> Model | None:
-        return None if self._live is None else self._live.model
+        return None if self.live is None else self.live.model
+
+    @property
+    def version(self) -> int:
+        """The model's version, or 0 before the first."""
+        return 0 if self.live is None else self.live.model.version
 
     @property
     def categories(self) -> list[str]:
-        return self._ledger.categories.known
+        return self.ledger.categories.known
 
     @property
     def labels(self) -> list[str]:
-        return self._ledger.labels.known
+        return self.ledger.labels.known
 
     # Events
 
@@ -83,7 +87,7 @@ class Engine:
 
     def forget(self, users: Sequence[str]) -> int:
         """Remove users and their share of the pool. Returns how many were known."""
-        ledger = self._ledger
+        ledger = self.ledger
         found = ledger.users.find(texts_of(users))
         leaving = np.zeros(len(ledger.users), np.bool_)
         leaving[found[found >= 0]] = True
@@ -97,7 +101,7 @@ class Engine:
     def _take_in(self, batch: Batch, *, live: bool) -> Int16s:
         batch = categorize(batch, self.catalogue)
         before = np.empty(len(batch), np.int16)
-        start, schedule = 0, self._schedule
+        start, schedule = 0, self.schedule
         while start < len(batch):
             tick = start + schedule.until_tick(self.settings, live=live)
             stop = min(tick, len(batch))
@@ -105,21 +109,21 @@ class Engine:
             start = stop
             if stop < tick:
                 break
-            if not live and schedule.due_in_log(self.settings, self._clock, self._drift.detected):
+            if not live and schedule.due_in_log(self.settings, self.clock, self._drift.detected):
                 self.snapshot()
             elif self.settings.window and self.events >= schedule.next_sweep:
-                self._sweep()
+                self.sweep()
         return before
 
     def _count(self, batch: Batch) -> Int16s:
-        ledger, live = self._ledger, self._live
-        with self._lock:
+        ledger, live = self.ledger, self.live
+        with self.lock:
             events = ledger.encode(batch)
             if live is not None:
                 live.reserve(len(ledger.users), self.categories, self.labels)
             trace = ingest(ledger, live, events)
-            self._schedule.events += len(batch)
-        self._clock.observe(events.time)
+            self.schedule.events += len(batch)
+        self.clock.observe(events.time)
         if live is not None and self.settings.snapshot_every is not None:
             self._drift.observe(trace.surprise)
         if live is not None and self.on_moves:
@@ -127,23 +131,23 @@ class Engine:
             self._announce(users, trace.segment[first], "user")
         return trace.segment
 
-    def _sweep(self) -> None:
+    def sweep(self) -> None:
         """Drop what has left the window, and free the memory of all that is gone."""
         if self.settings.window:
-            window, rows = microseconds(self.settings.window), self._ledger.present_rows()
-            times = self._ledger.observations.time[rows]
-            cutoff = max(self._clock.now(times, step=window) - window, NO_TIME)
+            window, rows = microseconds(self.settings.window), self.ledger.present_rows()
+            times = self.ledger.observations.time[rows]
+            cutoff = max(self.clock.now(times, step=window) - window, NO_TIME)
             self._withdraw(rows[(times < cutoff) & (times != NO_TIME)], "expired")
         self._compact()
-        self._schedule.swept(len(self._ledger.keys))
+        self.schedule.swept(len(self.ledger.keys))
 
     def _withdraw(self, rows: Int64s, cause: Cause) -> None:
-        ledger, live = self._ledger, self._live
+        ledger, live = self.ledger, self.live
         for start in range(0, len(rows), MAX_TICK):
             some = rows[start : start + MAX_TICK]
             users = np.unique(ledger.keys.rows[some, 0])
             old = answers.segments_of(live, users)
-            with self._lock:
+            with self.lock:
                 ledger.withdraw(some)
                 gone = ledger.cells.size[users] == 0
                 if live is not None:
@@ -153,21 +157,18 @@ class Engine:
             self._announce(users[~gone], old[~gone], "user")
 
     def _compact(self) -> None:
-        if self._ledger.has_gaps:
-            ledger, live = self._select(self._ledger.present_users())
-            with self._lock:
-                self._ledger, self._live = ledger, live
-
-    def _select(self, users: Int32s) -> tuple[Ledger, Live | None]:
-        live = None if self._live is None else self._live.select(users)
-        return packing.select(self._ledger, users), live
+        if self.ledger.has_gaps:
+            users = self.ledger.present_users()
+            ledger, live = packing.select(self.ledger, users), self.live and self.live.select(users)
+            with self.lock:
+                self.ledger, self.live = ledger, live
 
     def _announce(self, users: Int32s, old: Int16s, cause: Cause) -> None:
-        if self.on_moves and self._live is not None:
-            new = self._live.segment[users]
+        if self.on_moves and self.live is not None:
+            new = self.live.segment[users]
             if (moved := old != new).any():
-                names = answers.names_of(self._ledger, users[moved])
-                self.on_moves(Moves(names, old[moved], new[moved], cause, self._live.model.version))
+                names = answers.names_of(self.ledger, users[moved])
+                self.on_moves(Moves(names, old[moved], new[moved], cause, self.version))
 
     # Snapshots
 
@@ -178,102 +179,82 @@ class Engine:
             self.adopt(fit(sample, self.settings, self.model))
 
     def snapshot_due(self, seconds_since_last: float) -> bool:
-        return self._schedule.due_live(self.settings, seconds_since_last, self._drift.detected)
+        return self.schedule.due_live(self.settings, seconds_since_last, self._drift.detected)
 
     def sample(self) -> Sample:
         """A snapshot's first step: make the scores exact, and copy out what ``fit`` needs."""
-        self._sweep()
-        ledger = self._ledger
+        self.sweep()
+        ledger = self.ledger
         users, keys = sampling.choose_users(ledger)
-        sums, noise = rescore(ledger, users)
-        with self._lock:
-            ledger.accumulators = ledger.accumulators._replace(
-                cells=ledger.cells._replace(sums=sums)
-            )
-        self._schedule.snapshot_taken(len(ledger.keys), self._clock)
+        noise = self.rescore(users)
+        self.schedule.snapshot_taken(len(ledger.keys), self.clock)
         self._drift.restart()
-        return sampling.draw(ledger, users, keys, answers.segments_of(self._live, users), noise)
+        return sampling.draw(ledger, users, keys, answers.segments_of(self.live, users), noise)
+
+    def rescore(self, sampled: Int32s | None = None) -> Floats:
+        """Make every score exact under the current pool. Returns the sampled users' noise."""
+        ledger = self.ledger
+        sums, noise = rescore(ledger, np.zeros(0, np.int32) if sampled is None else sampled)
+        accumulators = ledger.accumulators._replace(cells=ledger.cells._replace(sums=sums))
+        with self.lock:
+            ledger.accumulators = accumulators
+        return noise
 
     def adopt(self, model: Model) -> None:
         """A snapshot's last step: place everyone under a model, then swap it in."""
-        ledger, users = self._ledger, self._ledger.present_users()
-        live = Live(
-            model, self.categories, self.labels, ledger.cells, len(ledger.users), self._live
-        )
-        old = answers.segments_of(self._live, users)
+        ledger, users = self.ledger, self.ledger.present_users()
+        live = Live(model, self.categories, self.labels, ledger.cells, len(ledger.users), self.live)
+        old = answers.segments_of(self.live, users)
         moves = count_moves(old, live.segment[users])
         revision = Revision(model.version, self.events, live.sizes(), moves)
-        with self._lock:
-            self._live, self.history = live, [*self.history, revision][-_HISTORY:]
+        with self.lock:
+            self.live, self.history = live, [*self.history, revision][-_HISTORY:]
         self._drift.restart()
         self._announce(users, old, "model")
 
     # Answers
 
     def lookup(self, user: str) -> Lookup | None:
-        with self._lock:
-            return answers.lookup(self._ledger, self._live, user)
+        with self.lock:
+            return answers.lookup(self.ledger, self.live, user)
 
-    def lookups(self, users: Sequence[str]) -> list[Lookup | None]:
-        """Several lookups under one model version."""
-        with self._lock:
-            return [answers.lookup(self._ledger, self._live, user) for user in users]
+    def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]:
+        """The model's version, and several lookups under it."""
+        with self.lock:
+            return self.version, [answers.lookup(self.ledger, self.live, user) for user in users]
+
+    def members(self, segment: int) -> tuple[int, pa.Array] | None:
+        """The model's version and the users in a segment, or None if there is no such segment."""
+        with self.lock:
+            if self.live is None or segment not in self.live.sizes():
+                return None
+            version, names = self.version, self.ledger.users.names()
+            users = np.flatnonzero(self.live.segment[: len(names)] == segment)
+        return version, names.take(to_arrow(users))
 
     def segment_of(self, user: str) -> int | None:
-        with self._lock:
-            number = answers.find_user(self._ledger, user)
-            return None if number < 0 or self._live is None else self._live.segment.item(number)
+        with self.lock:
+            number = answers.find_user(self.ledger, user)
+            return None if number < 0 or self.live is None else self.live.segment.item(number)
 
     def census(self) -> Census:
-        with self._lock:
-            live, users = self._live, self._ledger.user_count
+        with self.lock:
+            live, users = self.live, self.ledger.user_count
             sizes, credited = (live.sizes(), live.credited()) if live else ({}, np.zeros((0, 0, 0)))
             return Census(self.events, users, sizes, self.model, credited, self.history)
 
     def item_count(self) -> int:
         self._compact()
-        return len(self._ledger.items)
+        return len(self.ledger.items)
 
     def category_count(self) -> int:
-        return int(np.count_nonzero(self._ledger.pool.by_category.any(axis=1)))
+        return int(np.count_nonzero(self.ledger.pool.by_category.any(axis=1)))
 
     def users_table(self) -> pa.Table:
-        return answers.users_table(self._ledger, self._live)
+        return answers.users_table(self.ledger, self.live)
 
     def scores_tables(self) -> Iterator[pa.Table]:
-        return answers.scores_tables(self._ledger)
-
-    # Shards
-
-    def tally(self) -> Tally:
-        return Tally.of(self._ledger)
-
-    def share_pool(self, total: Tally, own: Tally | None = None) -> None:
-        """Score under everyone's counts from now on; ``sample`` rescores what is already here.
-
-        ``own`` is this engine's part of ``total``. Leave it out if nothing has changed since.
-        """
-        ledger = self._ledger
-        with self._lock:
-            ledger.categories.intern(total.categories)
-            ledger.labels.intern(total.labels)
-            ledger.make_room()
-            if self._live is not None:
-                self._live.reserve(len(ledger.users), self.categories, self.labels)
-        pool = shared_pool(ledger, total, own)
-        with self._lock:
-            ledger.pool, ledger.shares_pool = pool, True
-            ledger.make_room()
-
-    def subset(self, keep: Bools) -> Self:
-        """An engine with the model, the pool, and the users that ``keep`` picks of ``users_table``."""
-        part = type(self)(self.settings, self.catalogue)
-        part._ledger, part._live = self._select(self._ledger.present_users()[keep])
-        part._ledger.shares_pool = True
-        part._clock = Clock(self._clock.dump())
-        part._schedule.events = int(part._ledger.accumulators.events.sum())
-        part._schedule.snapshot_taken(len(part._ledger.keys), part._clock)
-        return part
+        return answers.scores_tables(self.ledger)
 
     # Checkpoints
 
@@ -283,18 +264,18 @@ class Engine:
         meta = {
             "settings": self.settings.model_dump(mode="json"),
             "inputs": deepcopy(self.inputs),
-            "schedule": asdict(self._schedule),
+            "schedule": asdict(self.schedule),
             "history": [asdict(revision) for revision in self.history],
         }
         arrays = {
-            **prefixed("ledger", packing.pack(self._ledger)),
+            **prefixed("ledger", packing.pack(self.ledger)),
             **prefixed("catalogue", dump_catalogue(self.catalogue)),
-            **prefixed("clock", self._clock.dump()),
+            **prefixed("clock", self.clock.dump()),
             **prefixed("drift", self._drift.dump()),
         }
-        if self._live is not None:
-            meta["model"], model = self._live.model.dump()
-            arrays |= prefixed("model", model) | prefixed("live", self._live.dump())
+        if self.live is not None:
+            meta["model"], model = self.live.model.dump()
+            arrays |= prefixed("model", model) | prefixed("live", self.live.dump())
         return Bundle(meta, arrays)
 
     @classmethod
@@ -309,10 +290,10 @@ class Engine:
         )
         engine.inputs = meta["inputs"]
         engine.history = [load_revision(revision) for revision in meta["history"]]
-        engine._ledger = packing.unpack(engine.settings, under("ledger", arrays))
-        engine._schedule = Schedule(**meta["schedule"])
-        engine._clock, engine._drift = Clock(under("clock", arrays)), Drift(under("drift", arrays))
+        engine.ledger = packing.unpack(engine.settings, under("ledger", arrays))
+        engine.schedule = Schedule(**meta["schedule"])
+        engine.clock, engine._drift = Clock(under("clock", arrays)), Drift(under("drift", arrays))
         if "model" in meta:
             model = Model.load(meta["model"], under("model", arrays))
-            engine._live = Live.load(model, engine.categories, engine.labels, under("live", arrays))
+            engine.live = Live.load(model, engine.categories, engine.labels, under("live", arrays))
         return engine
