@@ -1,0 +1,78 @@
+"""Is the consumer getting anywhere? Rate, lag, and the answers of the health routes."""
+
+import time
+from collections.abc import Mapping
+
+from streamseg.service.context import Context
+from streamseg.service.feed import Feed
+from streamseg.service.http.source import Status
+from streamseg.service.watch import Watch
+from streamseg_connectors.kafka.admin import Offsets, Partition
+
+_EVERY = 1.0
+
+
+class Health:
+    """The loop reports to it. It judges by the clock, so a loop that hangs is noticed too."""
+
+    def __init__(self, feed: Feed, watch: Watch, context: Context) -> None:
+        self.held_up_by: str | None = None
+        """What a batch is waiting for."""
+        self._feed, self._watch, self._context = feed, watch, context
+        self._patience = context.options.kafka_timeout.total_seconds()
+        self._turned = self._measured = time.monotonic()
+        self._measured_events = 0
+        self._rate = 0.0
+        self._lag: int | None = None
+        self._offsets: Offsets = {}
+        self._moved: Mapping[Partition, float] = {}  # when each last advanced, or had no lag
+
+    def turn(self, events: int) -> None:
+        """Called between batches, with the number of events accepted so far."""
+        self._turned = now = time.monotonic()
+        if now - self._measured >= _EVERY:
+            self._rate = (events - self._measured_events) / (now - self._measured)
+            self._measured, self._measured_events = now, events
+            self._measure_lag(now)
+
+    def stall(self) -> str | None:
+        """Why nothing has been consumed for longer than the user allows, if that is so."""
+        overdue = time.monotonic() - self._patience
+        if self._watch.trouble and self._watch.answered < overdue:
+            return str(self._watch.trouble)
+        if self._turned < overdue:
+            return self.held_up_by or f"the consumer has been busy for over {self._patience:g} s"
+        if stuck := [partition for partition, moved in self._moved.items() if moved < overdue]:
+            full = ", as what it sends is not taken" if self._context.outbox.is_full() else ""
+            return (
+                f"the consumer has not advanced in {stuck[0]} for over {self._patience:g} s{full}"
+            )
+        return None
+
+    def status(self) -> Status:
+        failures = (shard.failure for shard in self._feed.shards.values())
+        troubles = (self._watch.trouble, self._feed.waiting, self.held_up_by, *failures)
+        return Status(
+            stalled=self.stall(),
+            waiting=next((str(trouble) for trouble in troubles if trouble), None),
+            event_rate=self._rate,
+            lag=self._lag,
+            model_age=self._context.metrics.snapshot.age(),
+        )
+
+    def _measure_lag(self, now: float) -> None:
+        gauge = self._context.metrics.lag
+        offsets = {part: shard.offsets[part] for part, shard in self._feed.shards.items()}
+        for gone in self._offsets.keys() - offsets.keys():
+            gauge.remove(*gone)
+        stops = self._feed.ends() if self._context.options.until_end else None
+        moved, total = {}, 0
+        for partition, offset in offsets.items():
+            ends = self._watch.topics[partition.topic].end if stops is None else stops
+            lag = max(ends.get(partition, 0) - offset, 0)
+            gauge.labels(*partition).set(lag)
+            total += lag
+            waits = lag and offset == self._offsets.get(partition)
+            moved[partition] = self._moved[partition] if waits else now
+        self._offsets, self._moved = offsets, moved
+        self._lag = total if self._watch.topics else None

@@ -1,0 +1,73 @@
+"""The consumer's Prometheus metrics. The HTTP interface adds those of lookups and segments."""
+
+import math
+import time
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+
+_BUCKETS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
+
+
+class Job:
+    """The metrics of a job that recurs: how long it takes, how long ago it succeeded, failures."""
+
+    def __init__(self, name: str, registry: CollectorRegistry) -> None:
+        prefix = f"streamseg_{name}"
+        self._succeeded: float | None = None
+        self._seconds = Histogram(
+            f"{prefix}_seconds", f"Time taken by a {name}.", buckets=_BUCKETS, registry=registry
+        )
+        self.failures = Counter(f"{prefix}_failures", f"Failed {name}s.", registry=registry)
+        age = Gauge(f"{prefix}_age_seconds", f"Time since the last {name}.", registry=registry)
+        age.set_function(lambda: math.nan if (seconds := self.age()) is None else seconds)
+
+    def succeeded(self, started: float) -> None:
+        """Record a run that began at that ``time.monotonic()``."""
+        self._succeeded = time.monotonic()
+        self._seconds.observe(self._succeeded - started)
+
+    def age(self) -> float | None:
+        """Seconds since the last success in this process."""
+        return None if self._succeeded is None else time.monotonic() - self._succeeded
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.snapshot = Job("snapshot", registry)
+        self.checkpoint = Job("checkpoint", registry)
+        self.checkpoint_pause = Histogram(
+            "streamseg_checkpoint_pause_seconds",
+            "Time for which a checkpoint held up the consumer.",
+            buckets=(0.001, 0.003, *_BUCKETS[:7]),
+            registry=registry,
+        )
+        self.events = Counter("streamseg_events", "Accepted events.", registry=registry)
+        self.rejected = Counter(
+            "streamseg_rejected", "Messages sent to the dead letters.", ["cause"], registry=registry
+        )
+        self.tombstones = Counter(
+            "streamseg_tombstones", "Messages without a value.", registry=registry
+        )
+        self.forgotten = Counter(
+            "streamseg_forgotten_users", "Users erased by tombstones.", registry=registry
+        )
+        self.published = Counter(
+            "streamseg_published", "Messages sent to the output topic.", registry=registry
+        )
+        self.lag = Gauge(
+            "streamseg_lag", "Offsets not yet consumed.", ["topic", "partition"], registry=registry
+        )
+        self.kafka_up = Gauge(
+            "streamseg_kafka_up", "1 while Kafka answers for every topic.", registry=registry
+        )

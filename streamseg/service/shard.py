@@ -1,0 +1,163 @@
+"""An engine with its place in Kafka, and the checkpoints that keep the two together."""
+
+import logging
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from streamseg.engine.engine import Engine
+from streamseg.errors import StreamsegError
+from streamseg.service.background import Background
+from streamseg.service.context import Context
+from streamseg.state.bundle import Bundle
+from streamseg_connectors.errors import ConnectorError
+from streamseg_connectors.kafka.admin import Offsets, Partition
+
+log = logging.getLogger(__name__)
+
+RETAINED = 2
+"""How many checkpoints a store keeps, and so how many it takes to be rid of a forgotten user."""
+
+
+class Saver(Protocol):
+    def save(self, bundle: Bundle) -> None: ...
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a shard has come."""
+
+    offsets: Offsets
+    model: int
+
+
+def saved_offsets(inputs: dict[str, Any]) -> dict[Partition, int]:
+    """The offsets in a checkpoint's ``inputs``."""
+    return {
+        Partition(topic, int(number)): offset
+        for topic, saved in inputs.get("kafka", {}).items()
+        for number, offset in saved["offsets"].items()
+    }
+
+
+class Shard:
+    """``commit`` tells the group of saved offsets. It runs on the checkpoints' thread."""
+
+    def __init__(
+        self, engine: Engine, store: Saver, commit: Callable[[Offsets], None], context: Context
+    ) -> None:
+        self.engine = engine
+        self.offsets = saved_offsets(engine.inputs)
+        self.topic_ids: dict[str, str | None] = {
+            topic: saved["id"] for topic, saved in engine.inputs.get("kafka", {}).items()
+        }
+        self.saved = self.progress()
+        """As of the last checkpoint that was completed."""
+        self.failure: str | None = None
+        """Why the last checkpoint failed."""
+        self.output = context.outbox.attach(engine)
+        self._store, self._commit, self._context = store, commit, context
+        self._thread = Background("checkpoint")
+        self._writing: Future[None] | None = None
+        self._due = time.monotonic()
+        # A crash may have come between the two checkpoints that follow a forgotten user.
+        self._owed = 1
+
+    def progress(self) -> Progress:
+        model = self.engine.model
+        return Progress(dict(self.offsets), model.version if model else 0)
+
+    def forget(self, users: list[str]) -> int:
+        forgotten = self.engine.forget(users)
+        if forgotten:
+            self._owe(RETAINED + (self._writing is not None))
+        return forgotten
+
+    def checkpoint_soon(self) -> None:
+        """Have the next tick start a checkpoint, or the first after the one being written."""
+        self._due = time.monotonic()
+        self._owe(1 + (self._writing is not None))
+
+    def tick(self) -> None:
+        """Start a checkpoint when one is due. One that fails is reported and tried again."""
+        if self._writing and self._writing.done():
+            self._collect(self._writing)
+            if self.failure:
+                log.error("%s. Still serving; it will be tried again.", self.failure)
+        if not self._writing and time.monotonic() >= self._due and self._is_unsaved():
+            self._writing = self._start()
+
+    def checkpoint(self) -> None:
+        """Save all that is unsaved before returning, or raise."""
+        if self._writing:
+            self._await(self._writing)
+        while self._is_unsaved():
+            self._writing = self._start()
+            self._await(self._writing)
+            if self.failure:
+                raise StreamsegError(self.failure)
+
+    def _is_unsaved(self) -> bool:
+        return self._owed > 0 or self.progress() != self.saved
+
+    def _owe(self, checkpoints: int) -> None:
+        self._owed = max(self._owed, checkpoints)
+
+    def _start(self) -> Future[None]:
+        """Step 1, the only one that holds up the consumer: copy the state with its offsets."""
+        started = time.monotonic()
+        self._due = started + self._context.options.checkpoint_every.total_seconds()
+        self.engine.inputs["kafka"] = {
+            topic: {
+                "id": topic_id,
+                "offsets": {
+                    str(p.number): at for p, at in self.offsets.items() if p.topic == topic
+                },
+            }
+            for topic, topic_id in self.topic_ids.items()
+        }
+        bundle, progress = self.engine.dump(), self.progress()
+        delivered = self._context.outbox.flush(self.output)
+        self._context.metrics.checkpoint_pause.observe(time.monotonic() - started)
+
+        def finish() -> None:
+            # Step 2: what was sent on behalf of these events is not lost once they are saved.
+            inputs = {**bundle.meta["inputs"], "output": delivered.result()}
+            # Step 3: the checkpoint appears whole, or not at all.
+            self._store.save(Bundle(bundle.meta | {"inputs": inputs}, bundle.arrays))
+            self.saved = progress
+            self._context.metrics.checkpoint.succeeded(started)
+            # Step 4: the group's offsets are for lag tools, and are never read back.
+            self._tell_group(progress.offsets)
+
+        self._delivered = delivered
+        return self._thread.submit(finish)
+
+    def _tell_group(self, offsets: Offsets) -> None:
+        try:
+            if offsets:
+                self._commit(offsets)
+        except ConnectorError as error:
+            log.warning("The checkpoint is saved, but %s", error)
+
+    def _await(self, writing: Future[None]) -> None:
+        patience = self._context.options.kafka_timeout.total_seconds()
+        if not wait([self._delivered], patience).done:
+            raise StreamsegError(
+                f"no checkpoint was made, because Kafka has not confirmed the messages sent to it "
+                f"within {patience:g} s; the next run repeats the work since the last checkpoint"
+            )
+        self._collect(writing)
+
+    def _collect(self, writing: Future[None]) -> None:
+        try:
+            writing.result()
+        except OSError as error:
+            self.failure = f"the checkpoint could not be written: {error}"
+            self._context.metrics.checkpoint.failures.inc()
+        else:
+            self.failure = None
+            self._owed = max(self._owed - 1, 0)
+        self._writing = None

@@ -1,0 +1,81 @@
+"""The host of a single worker: one engine takes every partition, however it is keyed."""
+
+import logging
+import time
+from collections.abc import Mapping
+from concurrent.futures import Future
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from streamseg.columnar.arrays import Bools
+from streamseg.engine.engine import Engine
+from streamseg.model.fit import fit
+from streamseg.model.model import Model
+from streamseg.service.background import Background
+from streamseg.service.context import Context
+from streamseg.service.shard import Saver, Shard
+from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
+
+log = logging.getLogger(__name__)
+
+_PAUSE_AFTER_FAILURE = 10.0
+
+
+class SingleHost:
+    """The state's lock makes it the only reader, so a restart waits for no group to rebalance."""
+
+    def __init__(self, engine: Engine, store: Saver, context: Context) -> None:
+        commit = partial(context.admin.commit, context.options.group)
+        self._shard = Shard(engine, store, commit, context)
+        self._engine, self._metrics = engine, context.metrics.snapshot
+        self._fitter = Background("snapshot")
+        self._fitting: Future[Model] | None = None
+        self._started = self._not_before = time.monotonic()
+        self._failed = False
+
+    def tick(self, topics: Mapping[str, Topic]) -> None:
+        """Start a snapshot when one is due, and adopt its model once that is fitted."""
+        engine, now = self._engine, time.monotonic()
+        if self._fitting:
+            if self._fitting.done():
+                self._adopt(self._fitting)
+        elif now >= self._not_before and (self._failed or engine.snapshot_due(now - self._started)):
+            self._started, self._failed = now, False
+            sample = engine.sample()
+            if len(sample.keys):
+                task = partial(fit, sample, engine.settings, engine.model)
+                self._fitting = self._fitter.submit(task)
+
+    def shard_for(self, partition: Partition) -> Shard:
+        return self._shard
+
+    def screen(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
+        return {}
+
+    def owns(self, shard: Shard, users: pa.StringArray) -> Bools:
+        return np.ones(len(users), np.bool_)
+
+    def finished(self, ends: Offsets) -> bool:
+        return self._fitting is None
+
+    def close(self, *, at_end: bool) -> None:
+        try:
+            if at_end:
+                self._engine.snapshot()
+        finally:
+            self._shard.checkpoint()
+
+    def _adopt(self, fitted: Future[Model]) -> None:
+        self._fitting = None
+        if error := fitted.exception():
+            log.error("A snapshot failed; the last model keeps serving.", exc_info=error)
+            self._metrics.failures.inc()
+            self._failed, self._not_before = True, time.monotonic() + _PAUSE_AFTER_FAILURE
+            return
+        model = fitted.result()
+        self._engine.adopt(model)
+        self._metrics.succeeded(self._started)
+        seconds = time.monotonic() - self._started
+        log.info("Model %d has %d segments (%.1f s).", model.version, len(model.ids), seconds)
