@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint benchmark clean
+
+install: .venv/.installed  ## Build .venv, with streamseg and its development tools
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "streamseg needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+demo: install  ## Stream a simulated shop through the engine
+	$(BIN)/streamseg demo
+
+test: install  ## Run every test
+	$(BIN)/python -m pytest
+
+lint: install  ## Style, types and import layers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: install  ## Measure speed and memory beside the peers
+	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
+	# Quix Streams pins its own confluent-kafka, so it gets an environment of its own.
+	$(PYTHON) -m venv .venv-quix
+	.venv-quix/bin/python -m pip install --quiet quixstreams
+	$(BIN)/python -m benchmarks.speed
+
+clean:
+	rm -rf .venv .venv-quix .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

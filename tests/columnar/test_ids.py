@@ -1,0 +1,45 @@
+import numpy as np
+import pyarrow as pa
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamseg.columnar.ids import Ids
+from streamseg.columnar.pairs import Pairs
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(st.lists(st.text("ab\0é", max_size=20) | st.text(), max_size=60), max_size=5))
+def test_ids_agree_with_a_dict(batches):
+    ids, plain = Ids(), {}
+    for batch in batches:
+        texts = pa.array(["sliced off", *batch])[1:]
+        assert ids.find(texts).tolist() == [plain.get(text, -1) for text in batch]
+        assert ids.intern(texts).tolist() == [plain.setdefault(text, len(plain)) for text in batch]
+    assert ids.names().to_pylist() == list(plain)
+
+
+def test_ids_survive_many_rounds_of_growth():
+    ids, plain, rng = Ids(), {}, np.random.default_rng(0)
+    for _ in range(30):
+        batch = ["x" * (n % 19) + str(n) for n in rng.integers(100_000, size=5000).tolist()]
+        found = ids.intern(pa.array(batch)).tolist()
+        assert found == [plain.setdefault(text, len(plain)) for text in batch]
+
+
+def test_hashes_are_fixed_for_good():
+    # They choose the sample that a model is fitted to, so every worker must get the same.
+    hashes = Ids(pa.array(["", "u1", "a-long-user-id-0001"])).hashes(7)
+    assert hashes.tolist() == [8736873150706563146, 15208505088735225300, 9526730139937023077]
+
+
+def test_pairs_agree_with_a_dict_also_when_reloaded():
+    pairs, plain, rng = Pairs(), {}, np.random.default_rng(0)
+    for _ in range(20):
+        left, right = rng.integers(300, size=(2, 4000), dtype=np.int32)
+        batch = list(zip(left.tolist(), right.tolist(), strict=True))
+        assert pairs.find(left, right).tolist() == [plain.get(pair, -1) for pair in batch]
+        assert pairs.intern(left, right).tolist() == [
+            plain.setdefault(p, len(plain)) for p in batch
+        ]
+        pairs = Pairs(pairs.rows.copy()) if rng.random() < 0.3 else pairs
+    assert list(map(tuple, pairs.rows.tolist())) == list(plain)
