@@ -1,0 +1,93 @@
+// Elements, numbers and cards. Whatever comes from a log enters the page as a text node or an
+// attribute's value, and never as markup.
+
+function fill(node, properties, children) {
+  const { style, ...attributes } = properties;
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  for (const [key, value] of Object.entries(style ?? {})) node.style.setProperty(key, value);
+  node.append(...children.flat(Infinity).filter((child) => child != null && child !== false));
+  return node;
+}
+
+function html(tag, properties = {}, ...children) {
+  return fill(document.createElement(tag), properties, children);
+}
+
+function svg(tag, properties = {}, ...children) {
+  return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), properties, children);
+}
+
+/** An id, a label or a category: cut to fit, and unable to turn the text around it. */
+const named = (text) => html("bdi", { class: "name", title: text }, text);
+
+const hint = (text) => html("p", { class: "hint" }, text);
+
+/** A table whose cells are contents or ready-made `td`s. `text` lists the left-aligned columns. */
+function table(headings, rows, { text = [0], kind = "" } = {}) {
+  const cell = (tag) => (content, column) => {
+    const node = content instanceof HTMLTableCellElement ? content : html(tag, {}, content);
+    node.classList.toggle("text", text.includes(column));
+    return node;
+  };
+  return html(
+    "table",
+    { class: kind },
+    html("thead", {}, html("tr", {}, headings.map(cell("th")))),
+    html("tbody", {}, rows.map((row) => html("tr", {}, row.map(cell("td"))))),
+  );
+}
+
+function numberFormat(options) {
+  const formatter = new Intl.NumberFormat("en-US", options);
+  return (value) => (value == null ? "–" : formatter.format(value).replace("-", "−"));
+}
+
+const places = (count) => ({ minimumFractionDigits: count, maximumFractionDigits: count });
+const signed = { signDisplay: "exceptZero" };
+
+const format = {
+  whole: numberFormat(places(0)),
+  short: numberFormat({ notation: "compact", maximumSignificantDigits: 3 }),
+  tick: numberFormat({ maximumSignificantDigits: 4 }),
+  three: numberFormat(places(3)),
+  four: numberFormat(places(4)),
+  share: numberFormat({ style: "percent", ...places(1) }),
+  shareTick: numberFormat({ style: "percent", maximumSignificantDigits: 3 }),
+  signedTwo: numberFormat({ ...signed, ...places(2) }),
+  signedFour: numberFormat({ ...signed, ...places(4) }),
+};
+
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+
+function tiles(entries) {
+  return entries.map(([label, value]) =>
+    html("div", {}, html("dt", {}, label), html("dd", {}, value)),
+  );
+}
+
+/**
+ * Adds a card for each panel to `parent`, and returns a function that shows data in them.
+ * A panel is `{title, caption, wide, draw(data, width)}`.
+ */
+function cards(parent, panels) {
+  let shown;
+  const bodies = panels.map(({ title, caption, wide }) => {
+    const body = html("div", { class: "body" });
+    const heading = [html("h2", {}, title), caption && hint(caption)];
+    parent.append(html("section", { class: wide ? "card wide" : "card" }, heading, body));
+    return body;
+  });
+
+  function show(data) {
+    shown = data;
+    panels.forEach(({ draw }, index) => {
+      const body = bodies[index];
+      const content = html("div", {}, draw(data, body.clientWidth));
+      // Leaving an unchanged card alone keeps the reader's selection and tooltip.
+      if (!content.isEqualNode(body.firstChild)) body.replaceChildren(content);
+    });
+  }
+
+  addEventListener("resize", () => shown && show(shown));
+  return show;
+}

@@ -1,0 +1,63 @@
+"""Tables on standard output."""
+
+import sys
+from collections.abc import Iterable
+
+from rich import box
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from streamseg.engine.census import Census
+from streamseg.views.pictures import flags, shown_labels
+
+_LABEL_WIDTH = 12
+
+
+def show_segments(census: Census) -> None:
+    """A line about the model, and a row for each of its segments."""
+    counts = f"{census.users:,} users, {census.events:,} events"
+    if census.model is None:
+        show([Text(f"No model yet: {counts}.")])
+        return
+    labels = shown_labels(census.model)[-1:]
+    table = new_table("Segment", "Users", "Share")
+    for label in labels:
+        table.add_column(printable(label), justify="right", max_width=_LABEL_WIDTH, no_wrap=True)
+    table.add_column("What sets it apart", overflow="fold")
+    for profile in census.profiles():
+        rates = (profile.label_rates.get(label) for label in labels)
+        traits = ", ".join([profile.kind] * (not profile.empty) + flags(profile))
+        table.add_row(
+            str(profile.id),
+            f"{profile.users:,}",
+            f"{profile.share:.1%}",
+            *("-" if rate is None else f"{rate:.1%}" for rate in rates),
+            Text.assemble((traits, "bold"), ": ", printable(profile.description)),
+        )
+    show([Text(f"Model {census.model.version}: {counts}."), table])
+
+
+def new_table(first: str, *numbers: str) -> Table:
+    """A table of names followed by columns of numbers, which wrap before they lose a digit."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column(first, overflow="fold")
+    for heading in numbers:
+        table.add_column(heading, justify="right", overflow="fold")
+    return table
+
+
+def printable(text: str) -> Text:
+    """Text from a log, which can then neither pass for markup nor drive the terminal."""
+    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return Text(shown.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def show(blocks: Iterable[RenderableType]) -> None:
+    """Print with an empty line between blocks. Prose is left for the terminal to wrap in a pipe."""
+    console = Console(highlight=False)
+    for number, block in enumerate(blocks):
+        if number:
+            console.print()
+        console.print(block, soft_wrap=isinstance(block, Text) and not console.is_terminal)
