@@ -46,7 +46,7 @@ def simulate(
     """
     random = np.random.default_rng(seed)
     drawn = random.dirichlet(np.ones(len(labels)), (segments, categories))
-    rates = 0.7 * drawn + 0.3 / len(labels)
+    rates = 0.76 * drawn + 0.24 / len(labels)
     visits = np.maximum(random.binomial(categories, 1 - missing, users), 1)
     user = np.repeat(np.arange(users), visits)
     category = np.concatenate([random.choice(categories, n, replace=False) for n in visits])

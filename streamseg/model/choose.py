@@ -1,0 +1,81 @@
+"""The number of segments: peaks of the scores' density, settled by held-out likelihood."""
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats
+from streamseg.model.density import clear_peaks, silverman
+from streamseg.model.factorize import Factors
+from streamseg.model.kmeans import kmeans
+from streamseg.model.latent import Evidence
+
+MOST_SEGMENTS = 12
+
+_ENOUGH_EVENTS = 20
+"""With fewer, a user's score can take only a few values, and each of them makes a spike."""
+_SIGNIFICANT = 3.0
+"""In standard errors: how sure the gain of one more segment must be."""
+_LEAST_GAIN = 0.005
+"""In nats a user."""
+_WORTHWHILE = 0.02
+"""One more segment must add this share to what the segments so far explain."""
+_OVERRULING = 0.1
+"""The same, to go beyond the number of clear peaks."""
+_INCUMBENT = 1 / 3
+"""A segment that exists already need only meet this part of each bar."""
+_ITERATIONS = 12
+
+
+def choose_count(
+    points: Floats, evidence: Evidence, factors: Factors, current: int, random: np.random.Generator
+) -> int:
+    """How many segments the users at ``points`` (users, rank) form, given ``current`` ones."""
+    peaks = _peaks(points, evidence, factors)
+    count = min(peaks, MOST_SEGMENTS)
+    halves = (
+        evidence.select(np.arange(len(points)) % 2 == 0),
+        evidence.select(np.arange(len(points)) % 2 == 1),
+    )
+    if len(points) < 8:
+        return count
+    pooled = _held_out(points, halves, 1, random)
+    best = pooled if count == 1 else _held_out(points, halves, count, random)
+    worthwhile = _OVERRULING if peaks > 1 else _WORTHWHILE
+    while count < MOST_SEGMENTS:
+        more = _held_out(points, halves, count + 1, random)
+        gain = more - best
+        bar = max(
+            _SIGNIFICANT * gain.std() / np.sqrt(len(gain)),
+            worthwhile * (best - pooled).mean(),
+            _LEAST_GAIN,
+        )
+        if gain.mean() <= bar * (_INCUMBENT if count < current else 1):
+            break
+        count, best = count + 1, more
+    return count
+
+
+def _peaks(points: Floats, evidence: Evidence, factors: Factors) -> int:
+    """Clear peaks where the scores lie on a line, and otherwise 1."""
+    events = evidence.features.by_user(evidence.standard.observations(evidence.features))
+    known = events >= _ENOUGH_EVENTS
+    if factors.rank > 1 or known.mean() < 0.5:
+        return 1
+    # The ridge draws users with fewer events to the middle, which could pass for a peak there.
+    reliability = events[known] / (events[known] + factors.ridge[0])
+    scores = points[known, 0] / reliability
+    # One observation moves a score by this much, and the kernel must bridge such steps.
+    step = np.abs(factors.pull[:, : evidence.standard.labels]).max(axis=(1, 2))
+    step = np.median(step) / np.median(events[known])
+    return clear_peaks(scores, max(silverman(scores) / 2, 1.5 * step))
+
+
+def _held_out(
+    points: Floats, halves: tuple[Evidence, Evidence], count: int, random: np.random.Generator
+) -> Floats:
+    """(users,): log-likelihoods under ``count`` classes fitted to the other half of the users."""
+    cluster = kmeans(points, count, random, restarts=3 if count > 1 else 1).cluster
+    likelihoods = []
+    for half, (fitted, other) in enumerate((halves, halves[::-1])):
+        classes = fitted.refine(cluster[half::2], count, _ITERATIONS, _LEAST_GAIN / 5)
+        likelihoods.append(classes.posterior(other.features)[1] * other.weight)
+    return np.concatenate(likelihoods)

@@ -1,0 +1,104 @@
+"""A snapshot: standardize, factorize, segment, and name the segments as before."""
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats, Int16s, Int64s
+from streamseg.model.blocks import Blocks
+from streamseg.model.choose import MOST_SEGMENTS, choose_count
+from streamseg.model.factorize import factorize
+from streamseg.model.foldin import positions
+from streamseg.model.kmeans import kmeans, means
+from streamseg.model.latent import Evidence
+from streamseg.model.matching import inherit_ids, issue_ids
+from streamseg.model.model import Model
+from streamseg.model.portrait import portray
+from streamseg.model.sample import Sample
+from streamseg.model.standardize import influence, standardize
+from streamseg.settings import Settings
+
+_STUDIED = 20_000, 400
+"""Factors and rates are learnt from this many users, or from this many cells a category if that
+takes more users. Further ones would cost time and change next to nothing."""
+_CONSULTED = 8_000, 200
+"""The same, for the number of segments."""
+_MOST_RANK = 16
+_REFINING, _CALIBRATING = 100, 10
+"""EM iterations: to move the segments, or only to learn how sure each user's is."""
+
+
+def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
+    """The model that follows ``previous``. The same arguments always give the same model."""
+    seeds = np.random.default_rng(settings.seed).spawn(3)
+    features = Blocks.of(sample.cells, len(sample.categories), _enough(sample, *_STUDIED))
+    weight = influence(features, len(sample.labels))
+    standard = standardize(sample, settings.pool, features, weight)
+    factors = factorize(features, standard, weight, _ranks(settings), seeds[0])
+    points = positions(sample.cells, factors)
+    evidence = Evidence.of(features, standard, weight, factors.overdispersion)
+    studied = features.users
+
+    count = settings.segments
+    if count == "auto":
+        few, current = _enough(sample, *_CONSULTED), len(previous.ids) if previous else 0
+        count = choose_count(points[:few], evidence.head(few), factors, current, seeds[1])
+    clusters = kmeans(points, count, seeds[2], start=_held_centroids(points, sample.segment))
+    centroids, cluster = clusters.centroids, clusters.cluster[:studied]
+    classes = evidence.refine(cluster, count, _REFINING if settings.refine else _CALIBRATING)
+    classes.prior[np.isinf(centroids[:, 0])] = -np.inf
+    if settings.refine:
+        cluster = classes.posterior(evidence.features)[0].argmax(axis=1)
+        centroids = means(points[:studied], cluster, count)
+
+    by_score = np.argsort(centroids[:, 0], kind="stable")
+    place = np.argsort(by_score)[cluster]
+    ids, next_id = _name(place, count, sample.segment[:studied], settings, previous)
+    order = by_score[np.argsort(ids)]
+    return Model(
+        version=previous.version + 1 if previous else 1,
+        ids=tuple(sorted(ids.tolist())),
+        next_id=next_id,
+        categories=sample.categories,
+        labels=sample.labels,
+        pool=settings.pool,
+        refined=settings.refine,
+        rates=standard.rates,
+        centroids=centroids[order],
+        factors=factors,
+        classes=classes.reordered(order),
+        portrait=portray(points[:studied], evidence, np.argsort(order)[cluster], count),
+    )
+
+
+def _enough(sample: Sample, users: int, cells_a_category: int) -> int:
+    """A sample is in random order, so its first users are a sample too."""
+    needed = np.searchsorted(sample.cells.start, cells_a_category * len(sample.categories))
+    return min(max(users, int(needed)), len(sample.keys))
+
+
+def _ranks(settings: Settings) -> tuple[int, int]:
+    """The least and the most. K centroids span at most K - 1 directions."""
+    if settings.rank:
+        return settings.rank, settings.rank
+    count = MOST_SEGMENTS if settings.segments == "auto" else settings.segments
+    return 1, min(max(count - 1, 1), _MOST_RANK)
+
+
+def _held_centroids(points: Floats, held: Int16s) -> Floats | None:
+    """Where the present segments lie among the new positions, the largest first."""
+    assigned = held >= 0
+    if not assigned.any():
+        return None
+    segment = held[assigned].astype(np.int64)
+    sizes = np.bincount(segment)
+    largest = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    return means(points[assigned], segment, len(sizes))[largest]
+
+
+def _name(
+    cluster: Int64s, count: int, held: Int16s, settings: Settings, previous: Model | None
+) -> tuple[Int64s, int]:
+    """Each cluster's id, and the next new one. A given number K keeps to the ids below K."""
+    next_id = previous.next_id if previous else 0
+    if previous is None or settings.segments != "auto":
+        return inherit_ids(cluster, count, held, np.arange(count)), max(next_id, count)
+    return issue_ids(inherit_ids(cluster, count, held, np.array(previous.ids)), next_id)

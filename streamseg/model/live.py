@@ -1,0 +1,227 @@
+"""A model at work in one engine: every user's segment, kept current between snapshots."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int32s, Int64s, widened, with_room
+from streamseg.model import online
+from streamseg.model.cells import EXPECTED, Cells
+from streamseg.model.foldin import Lens
+from streamseg.model.model import Model
+from streamseg.model.online import BATCH, BATCH_SIZE, FARTHEST_DISTANCE, SHARED, WEIGHT, LiveArrays
+from streamseg.model.online import credit as credit
+from streamseg.model.online import place as place
+from streamseg.model.online import warm as warm
+from streamseg.model.sample import UNASSIGNED
+
+_BY_USER = ("segment", "placed", "deferred")
+_SAVED = (*_BY_USER, "members", "centroids", "sums", "clock", "credited")
+_LEAST_RATE = 1e-4
+"""What is expected of a label that the model has not seen."""
+
+
+def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> LiveArrays:
+    """Arrays without users or tables. Before the first model, they stand in for a real one's."""
+    count, side = len(ids), max(len(ids), rank + 1)
+    index = np.full(max(ids) + 2, UNASSIGNED, np.int16)
+    index[list(ids)] = np.arange(count)
+    tables = np.zeros((0, 0, 0))
+    return LiveArrays(
+        segment=np.zeros(0, np.int16),
+        placed=np.zeros((0, rank + 1), np.float32),
+        deferred=np.zeros(0, np.uint8),
+        ids=np.array(ids, np.int16),
+        index=index,
+        members=np.zeros(count, np.int64),
+        centroids=np.zeros((count, rank)),
+        sums=np.zeros((2, count, rank + 1)),
+        clock=np.array([1.0, 0, online.LARGEST_BATCH, 0, 0, 0]),
+        credited=np.zeros((0, count, 0)),
+        rates=np.zeros((0, 0)),
+        lens=Lens(np.zeros(0, np.int32), tables, tables, np.zeros(rank), 0, 0.0),
+        prior=np.zeros(count),
+        refined=False,
+        work=np.zeros((side, side)),
+    )
+
+
+class Live:
+    """Users, categories and labels are numbered as in the engine, and segments by their ids."""
+
+    def __init__(
+        self,
+        model: Model,
+        categories: Sequence[str],
+        labels: Sequence[str],
+        cells: Cells,
+        users: int,
+        previous: "Live | None",
+    ) -> None:
+        """Assign everybody afresh, so that the outcome depends on the model and the cells alone."""
+        self._start(model)
+        self.reserve(users, categories, labels)
+        self.refresh(cells, np.arange(users, dtype=np.int32))
+        clock = self.arrays.clock
+        clock[WEIGHT] *= 1 + 2.0**-20  # so that everybody is new to the first mini-batch
+        clock[BATCH] = clock[FARTHEST_DISTANCE] = 0
+        clock[BATCH_SIZE] = online.batch_size.py_func(self.arrays.members.sum())  # type: ignore[attr-defined]
+        if previous is not None:
+            clock[SHARED] = previous.arrays.clock[SHARED]
+            self._inherit_credit(previous)
+
+    def _start(self, model: Model) -> None:
+        self.model = model
+        self.arrays = idle_arrays(model.ids, 0 if model.refined else model.factors.rank)._replace(
+            prior=model.classes.prior, refined=model.refined
+        )
+        if not model.refined:
+            self.arrays.centroids[:] = model.centroids
+        self._rows = {name: row for row, name in enumerate(model.categories)}
+        self._users = self._categories = 0
+        self._columns: Int64s = np.zeros(0, np.int64)
+        self._odds = self.arrays.lens
+
+    @property
+    def segment(self) -> Int16s:
+        return self.arrays.segment
+
+    def reserve(self, users: int, categories: Sequence[str], labels: Sequence[str]) -> None:
+        """Make room for new users, categories and labels. Those the model lacks say nothing."""
+        self._users = max(self._users, users)
+        if users > len(self.segment):
+            self.arrays = self.arrays._replace(
+                segment=with_room(self.segment, users, UNASSIGNED),
+                placed=with_room(self.arrays.placed, users),
+                deferred=with_room(self.arrays.deferred, users),
+            )
+        if len(labels) > len(self._columns):
+            self._renumber_labels(labels)
+        if len(categories) > self._categories:
+            row = with_room(self.arrays.lens.row, len(categories))
+            new = categories[self._categories :]
+            row[self._categories : len(categories)] = [self._rows.get(name, -1) for name in new]
+            self._categories, self._odds = len(categories), self._odds._replace(row=row)
+            self.arrays = self.arrays._replace(
+                lens=self.arrays.lens._replace(row=row),
+                credited=with_room(self.arrays.credited, len(categories)),
+            )
+
+    def refresh(self, cells: Cells, users: Int32s) -> None:
+        """Place users again whose cells changed without an event."""
+        online.place_all(self.arrays, cells, np.ascontiguousarray(users, np.int32))
+
+    def remove(self, users: Int32s) -> None:
+        """Take users out of their segments and centroids."""
+        online.remove_all(self.arrays, np.ascontiguousarray(users, np.int32))
+
+    def select(self, keep: Int32s) -> "Live":
+        """A copy with only these users, numbered from 0 in this order."""
+        other = object.__new__(Live)
+        vars(other).update(vars(self))
+        lens = self.arrays.lens._replace(row=self.arrays.lens.row.copy())
+        copies = {name: getattr(self.arrays, name).copy() for name in (*_SAVED, "work")}
+        other.arrays = self.arrays._replace(lens=lens, **copies)
+        other._odds = self._odds._replace(row=lens.row)
+        dropped = self.segment != UNASSIGNED
+        dropped[keep] = False
+        other.remove(np.flatnonzero(dropped).astype(np.int32))
+        kept = {name: getattr(other.arrays, name)[keep] for name in _BY_USER}
+        other.arrays, other._users = other.arrays._replace(**kept), len(keep)
+        clock = other.arrays.clock
+        farthest = np.flatnonzero(keep == clock[online.FARTHEST])
+        clock[online.FARTHEST] = farthest[0] if len(farthest) else 0
+        return other
+
+    def sizes(self) -> dict[int, int]:
+        return dict(zip(self.model.ids, self.arrays.members.tolist(), strict=True))
+
+    def credited(self) -> Floats:
+        """(segments, the model's categories, its labels): observations, each counted for the
+        segment that its user held before it."""
+        row = self.arrays.lens.row[: self._categories]
+        shape = len(self.model.categories) + 1, len(self.model.ids), len(self.model.labels) + 1
+        counts = np.zeros(shape)
+        # What the model lacks is numbered -1, and lands in the spare last row or column.
+        index = np.ix_(row, np.arange(shape[1]), self._columns)
+        counts[index] = self.arrays.credited[: self._categories]
+        return np.ascontiguousarray(counts[:-1, :, :-1].transpose(1, 0, 2))
+
+    def confidence(self, cells: Cells, users: Int32s) -> Floats:
+        """The probability that each user's segment is their true one; NaN for one without."""
+        live, result = self.arrays, np.empty(len(users))
+        held, work = live.index[live.segment[users]], np.empty((1, len(live.prior)))
+        online.confidences(self._odds, live.prior, cells, users, held, work, result)
+        return result
+
+    def progress(self) -> Arrays:
+        """This shard's own mini-batch statistics. Those of one model version add across shards."""
+        return {"sums": self.arrays.sums[0] / self.arrays.clock[WEIGHT]}
+
+    def share(self, others: Arrays) -> None:
+        """From the next step on, let centroids also follow the other shards' summed ``progress``.
+
+        Dead segments then wait for a snapshot, since each shard would re-seed them differently.
+        """
+        self.arrays.sums[1] = others["sums"] * self.arrays.clock[WEIGHT]
+        self.arrays.clock[SHARED] = 1
+
+    def dump(self) -> Arrays:
+        """Copies of all that ``load`` needs to carry on exactly."""
+        rows = dict.fromkeys(_BY_USER, self._users) | {"credited": self._categories}
+        return {name: getattr(self.arrays, name)[: rows.get(name)].copy() for name in _SAVED}
+
+    @classmethod
+    def load(
+        cls, model: Model, categories: Sequence[str], labels: Sequence[str], arrays: Arrays
+    ) -> "Live":
+        live = object.__new__(cls)
+        live._start(model)
+        live.arrays = live.arrays._replace(**{name: np.array(arrays[name]) for name in _SAVED})
+        live.reserve(len(live.segment), categories, labels)
+        return live
+
+    def _renumber_labels(self, labels: Sequence[str]) -> None:
+        """Lay the model's tables out for cells with these labels."""
+        model, factors, live = self.model, self.model.factors, self.arrays
+        known = {name: column for column, name in enumerate(model.labels)}
+        columns = self._columns = np.array([known.get(name, -1) for name in labels])
+        sums = len(known) + np.arange(min(factors.pull.shape[1] - len(known), EXPECTED))
+        features = [columns, sums]
+        if model.pool == "item":
+            features.append(np.where(columns < 0, -1, len(known) + EXPECTED + columns))
+
+        def lens(table: Floats) -> Lens:
+            padded = np.pad(table, ((0, 0), (0, 1), (0, 0)))[:, np.concatenate(features)]
+            table = np.ascontiguousarray(padded.transpose(0, 2, 1))
+            return Lens(
+                live.lens.row,
+                table,
+                factors.gram,
+                factors.ridge,
+                len(labels),
+                factors.overdispersion,
+            )
+
+        rates = np.pad(np.vstack([model.rates, model.rates.mean(axis=0)]), ((0, 0), (0, 1)))
+        shape = live.credited.shape
+        credited = widened(live.credited.reshape(shape[0] * shape[1], shape[2]), len(labels))
+        self._odds = lens(model.classes.table)
+        self.arrays = live._replace(
+            lens=self._odds if model.refined else lens(factors.pull),
+            rates=np.ascontiguousarray(np.maximum(rates[:, columns], _LEAST_RATE)),
+            credited=credited.reshape(*shape[:2], len(labels)),
+        )
+
+    def _inherit_credit(self, previous: "Live") -> None:
+        """Keep a segment's counts in the measure that it is still the same people."""
+        users = min(self._users, previous._users)
+        before, counts = previous.segment[:users], previous.arrays.credited[: previous._categories]
+        stayed = before[(before == self.segment[:users]) & (before != UNASSIGNED)]
+        stayed_in = np.bincount(stayed, minlength=len(previous.arrays.index))
+        for old, (segment, size) in enumerate(previous.sizes().items()):
+            if stayed_in[segment]:
+                kept = counts[:, old] * stayed_in[segment] / size
+                self.arrays.credited[: len(kept), self.arrays.index[segment], : kept.shape[1]] = (
+                    kept
+                )

@@ -1,0 +1,73 @@
+"""A model: the value that one process fits and any other can adopt."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from streamseg.columnar.arrays import Arrays, Floats, prefixed, under
+from streamseg.model.factorize import Factors
+from streamseg.model.latent import Classes
+from streamseg.model.portrait import Portrait
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Arrays follow the order of ``ids``, ``categories`` and ``labels``."""
+
+    version: int
+    ids: tuple[int, ...]
+    """Of the segments, in rising order."""
+    next_id: int
+    """For the next segment that is new, so that a retired id does not come to mean other people."""
+    categories: tuple[str, ...]
+    labels: tuple[str, ...]
+    pool: str
+    refined: bool
+    """Whether users go to their likeliest class, and not to their nearest centroid."""
+    rates: Floats
+    """(categories, labels): the pool's label rates when the model was fitted."""
+    centroids: Floats
+    """(segments, rank); infinite for a segment that the data left empty."""
+    factors: Factors
+    classes: Classes
+    """The segments as latent classes, which give each user's confidence."""
+    portrait: Portrait
+
+    def dump(self) -> tuple[dict[str, Any], Arrays]:
+        """Values that JSON can hold, and arrays."""
+        meta, arrays = _split(self, skip=tuple(_PARTS))
+        for name in _PARTS:
+            meta[name], part = _split(getattr(self, name))
+            arrays |= prefixed(name, part)
+        return meta, arrays
+
+    @classmethod
+    def load(cls, meta: dict[str, Any], arrays: Arrays) -> "Model":
+        parts = {
+            name: _join(kind, meta[name], under(name, arrays)) for name, kind in _PARTS.items()
+        }
+        model: Model = _join(cls, meta | parts, arrays)
+        return model
+
+
+_PARTS: dict[str, type] = {"factors": Factors, "classes": Classes, "portrait": Portrait}
+
+
+def _split(value: Any, skip: tuple[str, ...] = ()) -> tuple[dict[str, Any], Arrays]:
+    meta: dict[str, Any] = {}
+    arrays: Arrays = {}
+    for name in (field.name for field in fields(value) if field.name not in skip):
+        entry = getattr(value, name)
+        if isinstance(entry, np.ndarray):
+            arrays[name] = np.ascontiguousarray(entry)
+        else:
+            meta[name] = list(entry) if isinstance(entry, tuple) else entry
+    return meta, arrays
+
+
+def _join(kind: type, meta: dict[str, Any], arrays: Arrays) -> Any:
+    values = {name: tuple(one) if isinstance(one, list) else one for name, one in meta.items()}
+    for name in (field.name for field in fields(kind) if field.name not in values):
+        values[name] = np.array(arrays[name])
+    return kind(**values)
