@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Int64s
+from streamseg.columnar.arrow import to_arrow
 
 NO_TIME = -(2**63)
 NO_CATEGORY = "uncategorized"
@@ -36,10 +37,11 @@ class Batch:
         )
 
     def take(self, rows: Int64s) -> "Batch":
+        indices = to_arrow(rows)
         return Batch(
-            self.user.take(rows),
-            self.item.take(rows),
-            self.label.take(rows),
+            self.user.take(indices),
+            self.item.take(indices),
+            self.label.take(indices),
             self.time[rows],
-            None if self.categories is None else self.categories.take(rows),
+            None if self.categories is None else self.categories.take(indices),
         )

@@ -1,0 +1,102 @@
+"""Splits delimited text into records, one by one.
+
+Python's csv module knows neither ``::`` nor runs of spaces, and lets one unclosed quote swallow
+the rows after it. Here such a quote costs its own line at most.
+"""
+
+import re
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+from streamseg_connectors.limits import MAX_ROW_BYTES
+
+SPACE = " "
+"""As a separator, any run of spaces and tabs."""
+
+_QUOTING = (",", ";")
+"""With other separators quoting is rare, and a quote that is never closed is just a character."""
+
+
+class Record(NamedTuple):
+    line: int
+    """Of its start, counted from 0."""
+    text: str
+    fields: list[str] | None
+    """None if a quote is not closed."""
+
+
+class Splitter:
+    """Splits the blocks of one file. A quoted field may go on in the next block."""
+
+    def __init__(self, separator: str, width: int | None = None) -> None:
+        self._separator, self._width = separator, width
+        self.rest = ""
+        """The lines that the last block left unfinished, which belong before the next."""
+
+    def split(self, text: str, *, final: bool) -> Iterator[Record]:
+        """The records in ``text``, which ends with a line feed."""
+        self.rest, start, resume = "", 0, 0
+        separator = self._separator
+        for number, line in enumerate(text.split("\n")[:-1]):
+            position, start = start, start + len(line) + 1
+            if position < resume:
+                continue
+            if '"' not in line:
+                yield Record(number, line, _plain(line, separator))
+                continue
+            fields, end = _quoted(text, position, start, separator)
+            if fields is None:
+                limit = position + MAX_ROW_BYTES
+                fields, end = _quoted(text, position, limit, separator)
+                if fields is None and end == len(text) and not final:
+                    self.rest = text[position:]
+                    return
+                if fields is not None and self._has_width(fields):
+                    line, resume = text[position : end - 1], end
+                else:
+                    fields = None if separator in _QUOTING else _plain(line, separator)
+            yield Record(number, line, fields)
+
+    def _has_width(self, fields: list[str]) -> bool:
+        width = self._width
+        return width is None or (len(fields) >= width and not any(fields[width:]))
+
+
+def is_open(line: str, separator: str) -> bool:
+    """Whether a line ends inside a quoted field."""
+    return _quoted(line + "\n", 0, len(line) + 1, separator)[0] is None
+
+
+def _plain(line: str, separator: str) -> list[str]:
+    if separator == SPACE:
+        return [field for field in line.replace("\t", SPACE).split(SPACE) if field]
+    return line.split(separator)
+
+
+@cache
+def _field(separator: str) -> re.Pattern[str]:
+    """Groups: what is in quotes; the closing quote; what is not in quotes; the line's end."""
+    if separator == SPACE:
+        return re.compile(r'[ \t]*+(?:"((?:[^"]++|"")*+)(")?)?([^ \t\n]*+)[ \t]*+(\n)?')
+    mark = re.escape(separator)
+    plain = rf"[^{mark}\n]*+" if len(separator) == 1 else rf"(?:(?!{mark})[^\n])*+"
+    return re.compile(rf'(?: *+"((?:[^"]++|"")*+)(")?)?({plain})(?:{mark}|(\n))?')
+
+
+def _quoted(text: str, start: int, limit: int, separator: str) -> tuple[list[str] | None, int]:
+    """The fields of the record at ``start``, or None, and the position at which reading ended."""
+    fields, match = [], _field(separator).match
+    while (found := match(text, start, limit)) and found.end() > start:
+        inside, closed, plain, last = found.groups()
+        start = found.end()
+        if inside is None:
+            fields.append(plain)
+        elif not closed or ("\n" in inside and plain.strip()):
+            # What looked like the closing quote opens a field on a later line.
+            break
+        else:
+            fields.append(inside.replace('""', '"') + plain)
+        if last:
+            return fields, start
+    return None, start

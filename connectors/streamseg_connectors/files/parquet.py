@@ -1,0 +1,87 @@
+"""Parquet files as rows."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import IO
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from streamseg_connectors.buffers import from_numpy, strings
+from streamseg_connectors.errors import UnusableInputError
+from streamseg_connectors.files.sources import Meter, Source
+from streamseg_connectors.frames import frame_rows
+from streamseg_connectors.rows import Describe, Layout, Rows, Wanted, picked
+
+MAGIC = b"PAR1"
+_BATCH_ROWS = 1 << 17
+
+
+def parquet_rows(
+    source: Source, partition: dict[str, str | None], wanted: Wanted, meter: Meter
+) -> Iterator[Rows]:
+    """The rows of one file, each with the values that its folder's name holds."""
+    import pyarrow.parquet  # Slow to load, and most runs read text.
+
+    with _seekable(source) as file:
+        try:
+            parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+            schema = parquet.schema_arrow
+            fields = {field.name: list(_leaf_names(field)) for field in schema}
+            partition = {key: value for key, value in partition.items() if key not in fields}
+            layout = Layout("named", (*(n for names in fields.values() for n in names), *partition))
+            kept = {layout.names[index] for index in picked(layout.names, wanted)}
+            columns = [name for name, names in fields.items() if kept.intersection(names)]
+            total, done = parquet.metadata.num_rows, 0
+            size = file.seek(0, 2) if source.plain else 0
+            for batch in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
+                table = _with_constants(pa.Table.from_batches([batch]), partition)
+                rows = frame_rows(table, _places(source.name, done), kept.__contains__)
+                yield replace(rows, layout=layout)
+                done += len(batch)
+                meter.done += size * len(batch) // total
+        except (OSError, pa.ArrowException) as error:
+            raise UnusableInputError(f"{source.name}: damaged Parquet ({error})") from None
+
+
+def partition_of(folders: tuple[str, ...]) -> dict[str, str | None]:
+    """The columns that Spark, Hive and Arrow move into folder names such as ``category=shoes``."""
+    pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
+    return {
+        unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+        for key, value in pairs
+    }
+
+
+@contextmanager
+def _seekable(source: Source) -> Iterator[IO[bytes]]:
+    """Parquet is read from its end, so a pipe or a compressed file is first written out."""
+    if source.plain:
+        yield source.plain
+        return
+    with tempfile.TemporaryFile() as file:
+        file.writelines(source.blocks)
+        yield file
+
+
+def _leaf_names(field: pa.Field) -> Iterator[str]:
+    if pa.types.is_struct(field.type):
+        for child in field.flatten():
+            yield from _leaf_names(child)
+    else:
+        yield field.name
+
+
+def _with_constants(table: pa.Table, values: dict[str, str | None]) -> pa.Table:
+    for name, value in values.items():
+        table = table.append_column(
+            name, strings([value]).take(from_numpy(np.zeros(len(table), np.int8)))
+        )
+    return table
+
+
+def _places(name: str, before: int) -> Describe:
+    return lambda row: f"{name} row {before + row + 1}"

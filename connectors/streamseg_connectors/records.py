@@ -1,0 +1,116 @@
+"""Python mappings, such as parsed JSON objects or Avro records, as rows."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamseg_connectors.buffers import string_lists, strings
+from streamseg_connectors.limits import MAX_COLUMNS, MAX_DEPTH
+from streamseg_connectors.rows import (
+    TOO_DEEP,
+    Describe,
+    Fault,
+    Layout,
+    Rows,
+    Wanted,
+    everything,
+    table_of,
+)
+from streamseg_connectors.values import text_of
+
+Flat = dict[str, Any]
+"""A record whose nested fields have dotted names."""
+
+SCALARS = frozenset({str, int, float, bool, type(None)})
+_LISTS = (list, tuple, set, frozenset, np.ndarray)
+
+
+def record_rows(records: Sequence[object], place: Describe, wanted: Wanted = everything) -> Rows:
+    """Rows whose columns are text, or lists of text."""
+    faults: dict[int, Fault] = {}
+    flat = flatten_all(records, faults)
+    table, layout = tabulate(flat, wanted)
+    return Rows(table, layout, place, lambda row: repr(records[row]), faults)
+
+
+def flatten_all(records: Sequence[Any], faults: dict[int, Fault]) -> list[Flat]:
+    """Flatten each record. One that cannot be is left empty, and noted in ``faults``."""
+    if set(map(type, records)) == {dict} and SCALARS.issuperset(
+        map(type, chain.from_iterable(map(dict.values, records)))
+    ):
+        return list(records)
+    flat = []
+    for row, record in enumerate(records):
+        result = flatten(record)
+        if isinstance(result, Fault):
+            faults.setdefault(row, result)
+            result = {}
+        flat.append(result)
+    return flat
+
+
+def flatten(record: object) -> Flat | Fault:
+    """``{"user": {"id": 7}}`` as ``{"user.id": 7}``."""
+    if type(record) is dict and SCALARS.issuperset(map(type, record.values())):
+        return record
+    if not isinstance(record, Mapping):
+        kind = "an array" if isinstance(record, _LISTS) else "a single value"
+        return Fault("not_an_object", f"{kind}, where an object with named fields is needed")
+    flat: Flat = {}
+    return flat if _collect(record, "", flat, MAX_DEPTH - 1) else TOO_DEEP
+
+
+def tabulate(records: Sequence[Flat], wanted: Wanted) -> tuple[pa.Table, Layout]:
+    """The wanted fields as columns."""
+    keys = dict.fromkeys(chain.from_iterable(records))
+    names, columns = [], []
+    for key in keys:
+        if wanted(str(key)):
+            for column in _columns([record.get(key) for record in records]):
+                names.append(str(key))
+                columns.append(column)
+    layout = Layout("records", tuple(map(str, islice(keys, MAX_COLUMNS))))
+    return table_of(names, columns, len(records)), layout
+
+
+def _collect(record: Mapping[Any, Any], prefix: str, flat: Flat, room: int) -> bool:
+    """Copy the fields into ``flat``, unless they have more than ``room`` further levels."""
+    for key, value in record.items():
+        if type(value) not in SCALARS:
+            if isinstance(value, Mapping):
+                if not room or not _collect(value, f"{prefix}{key}.", flat, room - 1):
+                    return False
+                continue
+            if not _fits(value, room):
+                return False
+        flat[f"{prefix}{key}"] = value
+    return True
+
+
+def _fits(value: object, room: int) -> bool:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if not isinstance(value, _LISTS):
+        return True
+    return room > 0 and all(_fits(part, room - 1) for part in value if type(part) not in SCALARS)
+
+
+def _columns(values: list[Any]) -> Iterator[pa.Array]:
+    kinds = set(map(type, values))
+    if kinds <= {str, type(None)}:
+        yield strings(values)
+    elif kinds == {int}:
+        yield strings(list(map(str, values)))
+    elif not any(issubclass(kind, _LISTS) for kind in kinds):
+        yield strings(list(map(text_of, values)))
+    else:
+        yield strings([None if isinstance(value, _LISTS) else text_of(value) for value in values])
+        yield string_lists([_texts(value) if isinstance(value, _LISTS) else () for value in values])
+
+
+def _texts(values: Any) -> list[str | None]:
+    texts = [text_of(value) for value in values if not isinstance(value, (Mapping, *_LISTS))]
+    return sorted(texts, key=str) if isinstance(values, set | frozenset) else texts
