@@ -112,10 +112,12 @@ class ReadSettings(Options):
     user_col: str | None = option(None, "COLUMN", f"The user's column: {_COLUMN}")
     item_col: str | None = option(None, "COLUMN", "The item's column.")
     label_col: str | None = option(None, "COLUMN", "The label's column.")
-    category_col: str | None = option(None, "COLUMN", "The category's column, if any.")
-    time_col: str | None = option(None, "COLUMN", "The time's column, if any.")
+    category_col: str | None = option(None, "COLUMN", "The category's column, or none.")
+    time_col: str | None = option(None, "COLUMN", "The time's column, or none.")
     time_format: str | None = option(
-        None, "FORMAT", "A strptime pattern such as %d/%m/%Y, or s, ms, us or ns for epoch times."
+        None,
+        "FORMAT",
+        "A strptime pattern such as %d/%m/%Y, an epoch unit (s, ms, us, ns) or excel.",
     )
 
 

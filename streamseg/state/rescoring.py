@@ -6,7 +6,8 @@ from streamseg.columnar.arrays import Bools, Floats, Int32s
 from streamseg.columnar.jit import kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.model.cells import ENTROPY, EXPECTED, NLL
-from streamseg.model.pool import CATEGORY, judge
+from streamseg.model.pool import CATEGORY, judge, total
+from streamseg.model.sample import NOISE_CAP
 from streamseg.state.accumulators import find_cell
 from streamseg.state.ledger import Ledger
 from streamseg.state.observations import ABSENT, Books
@@ -57,6 +58,8 @@ def _rescore(
             verdict[ENTROPY] = verdict[NLL] - verdict[ENTROPY]
             for column in range(EXPECTED, sums.shape[1]):
                 verdict[column] = (column == EXPECTED + label) - verdict[column]
+            weight = min(NOISE_CAP / total(cells.counts, cell), 1.0)
             for one in range(noise.shape[1]):
                 for other in range(noise.shape[1]):
-                    noise[category, one, other] += verdict[ENTROPY + one] * verdict[ENTROPY + other]
+                    product = verdict[ENTROPY + one] * verdict[ENTROPY + other]
+                    noise[category, one, other] += weight * product

@@ -1,0 +1,210 @@
+"""The Python interface: the engine as a river clusterer."""
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from datetime import timedelta
+from typing import Any, Literal, Self
+
+from river.base import Clusterer
+
+from streamseg.engine.engine import Engine
+from streamseg.engine.opening import load_engine, open_engine
+from streamseg.engine.records import Lookup
+from streamseg.events.checker import Checker
+from streamseg.events.doubts import warn_of_doubts
+from streamseg.events.ids import id_text
+from streamseg.events.screen import Screen, check_frame, check_records
+from streamseg.settings import Settings
+from streamseg.state.bundle import read_bundle, write_bundle
+from streamseg.state.store import Store
+
+Column = str | int | None
+
+_BUFFERED_EVENTS = 4096
+
+
+class Segmenter(Clusterer):
+    """Segments users by how their labels differ from everyone's, as the events arrive.
+
+    All events are pooled into one model. Each user is scored in each category by how badly that
+    model explains them, a low-rank factorization completes the missing categories, and k-means
+    finds the segments. Every event places its user anew, and a snapshot refits the whole model.
+
+    The keywords are the command line's flags. Results depend on the events, their order and the
+    keywords, but not on how the events are cut into calls. One thread may use it at a time.
+
+    Parameters
+    ----------
+    segments
+        The number of segments, or ``"auto"``.
+    pool
+        What an event is compared with: its category's label rates, its item's, or, for events
+        without labels, the items that others chose.
+    smoothing
+        Pseudo-observations that steady rare items and categories; 0 gives the paper's estimates.
+    repeats
+        What counts when a user meets an item again.
+    normalize
+        What a score's negative log-likelihood is divided by.
+    rank
+        The factorization's rank; by default it is chosen from the data.
+    refine
+        Whether latent-class EM polishes the segments.
+    seed
+        The seed of all random choices.
+    snapshot_every
+        A number of events, a span of event time such as ``"1d"``, ``"auto"`` for each time that
+        the state has doubled, or None for only when ``snapshot`` is called.
+    window
+        A span of event time such as ``"90d"``, after which observations leave the counts.
+    labels
+        The labels, weakest first; by default they are discovered.
+    label_bins
+        Cuts that turn a numeric label into classes. A value equal to a cut goes above.
+    user_col, item_col, label_col, category_col, time_col
+        Field names, where they are not the usual ones.
+    time_format
+        A ``strptime`` pattern or an epoch unit, for times that are ambiguous.
+    items, items_id_col, items_category_col
+        A catalogue file that gives each item its categories, and its columns.
+
+    Examples
+    --------
+    >>> from streamseg import Segmenter
+    >>> model = Segmenter(segments=2, snapshot_every=None)
+    >>> for user, label in [("ann", "buy"), ("bob", "skip"), ("cy", "buy")]:
+    ...     for item in range(10):
+    ...         model.learn_one({"user": user, "item": item, "label": label})
+    >>> model.snapshot()
+    >>> ann, bob, cy = (model.predict_one({"user": user}) for user in ("ann", "bob", "cy"))
+    >>> ann == cy != bob
+    True
+    >>> model.lookup("bob").events
+    10
+
+    References
+    ----------
+    Jagabathula, Subramanian and Venkataraman, "A Model-based Projection Technique for Segmenting
+    Customers", arXiv:1701.07483.
+    """
+
+    def __init__(
+        self,
+        segments: int | Literal["auto"] = "auto",
+        *,
+        pool: Literal["category", "item", "choice"] = "category",
+        smoothing: float = 10.0,
+        repeats: Literal["latest", "strongest", "all"] = "latest",
+        normalize: Literal["entropy", "degree"] = "entropy",
+        rank: int | None = None,
+        refine: bool = False,
+        seed: int = 0,
+        snapshot_every: int | str | timedelta | None = "auto",
+        window: str | timedelta | None = None,
+        labels: str | Sequence[str | float] | None = None,
+        label_bins: float | str | Sequence[float] | None = None,
+        user_col: Column = None,
+        item_col: Column = None,
+        label_col: Column = None,
+        category_col: Column = None,
+        time_col: Column = None,
+        time_format: str | None = None,
+        items: str | os.PathLike[str] | None = None,
+        items_id_col: Column = None,
+        items_category_col: Column = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name in Settings.model_fields}
+        self._attach(open_engine(None, Settings.parse(given)))
+
+    def learn_one(self, x: Mapping[Any, Any]) -> None:
+        """Take in one event. A bad one raises ``InputError`` and changes nothing."""
+        self._buffer.append(self._screen.admit(x))
+        if len(self._buffer) >= _BUFFERED_EVENTS:
+            self._flush()
+
+    def learn_many(self, X: Any) -> None:
+        """Take in a pandas, polars or Arrow table of events: all of them, or none if one is bad."""
+        self._flush()
+        self._engine.learn(check_frame(self._checker, X))
+
+    def predict_one(self, x: Mapping[Any, Any]) -> int | None:  # type: ignore[override]
+        """The segment of the user in ``x``; None for an unknown user, or before the first model."""
+        self._flush()
+        user = self._screen.user_of(x)
+        return None if user is None else self._engine.segment_of(user)
+
+    def lookup(self, user: str | int) -> Lookup | None:
+        """A user's segment, confidence and scores, or None for an unknown user."""
+        self._flush()
+        text = id_text(user)
+        return None if text is None else self._engine.lookup(text)
+
+    def profiles(self) -> list[dict[str, Any]]:
+        """Each segment's size and what sets it apart, as ``GET /v1/segments`` lists them."""
+        self._flush()
+        return [asdict(profile) for profile in self._engine.census().profiles()]
+
+    def snapshot(self) -> None:
+        """Rescore everyone under the current pool, and refit the model."""
+        self._flush()
+        if self._engine.model is None:
+            warn_of_doubts(self._engine.settings, self._checker.vocabulary)
+        self._engine.snapshot()
+
+    def forget(self, user: str | int) -> bool:
+        """Remove a user and their share of the pool. Returns whether the user was known."""
+        self._flush()
+        text = id_text(user)
+        return text is not None and self._engine.forget([text]) > 0
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a state folder, as ``--state`` reads it. It replaces a state that is there."""
+        self._flush()
+        store = Store(path)
+        with store.lock():
+            # An older checkpoint could hold forgotten users, or another model altogether.
+            store.save(self._engine.dump(), keep_previous=False)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a state folder, with the settings that it was built with."""
+        model = cls.__new__(cls)
+        model._attach(load_engine(path))
+        return model
+
+    def clone(
+        self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
+    ) -> Self:
+        """A segmenter with the same keywords, which with ``include_attributes`` knows the same."""
+        clone = type(self)(**self._get_params() | (new_params or {}))
+        if include_attributes:
+            settings = clone._engine.settings.continuing(self._engine.settings, retune=True)
+            state = read_bundle(io.BytesIO(self.__getstate__()))
+            clone._attach(Engine.restore(state, settings, clone._engine.catalogue))
+        return clone
+
+    def __getstate__(self) -> bytes:
+        """A pickle holds a checkpoint, so later versions can open it."""
+        self._flush()
+        file = io.BytesIO()
+        write_bundle(file, self._engine.dump())
+        return file.getvalue()
+
+    def __setstate__(self, state: bytes) -> None:
+        self._attach(Engine.restore(read_bundle(io.BytesIO(state), "the pickle")))
+
+    def _attach(self, engine: Engine) -> None:
+        self._engine = engine
+        self._checker = Checker(engine.settings, engine.labels, engine.categories)
+        self._screen = Screen(self._checker)
+        self._buffer: list[dict[str, Any]] = []
+        # river reads an estimator's parameters from attributes with their names.
+        vars(self).update(engine.settings.model_dump(mode="json"))
+
+    def _flush(self) -> None:
+        """Single events wait for a batch, or for the first call that could tell that they had."""
+        if self._buffer:
+            events, self._buffer = self._buffer, []
+            self._engine.learn(check_records(self._checker, events))
