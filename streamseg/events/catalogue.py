@@ -12,23 +12,23 @@ from streamseg.columnar.arrays import Int32s
 from streamseg.columnar.arrow import list_bounds
 from streamseg.columnar.ids import Ids
 from streamseg.errors import InputError
+from streamseg.events.account import Account
 from streamseg.events.batch import NO_CATEGORY, Batch
 from streamseg.events.categories import read_categories
 from streamseg.events.checker import describe_choice
 from streamseg.events.columns import CATEGORY_NAMES, ITEM_NAMES, Columns, Role, values_of
 from streamseg.events.ids import read_ids
-from streamseg.events.rejects import Reject
+from streamseg.events.rejects import rejects_of
 from streamseg.events.vocabulary import too_many_categories
 from streamseg.settings import MAX_CATEGORIES, Settings
 from streamseg_connectors.buffers import from_numpy, numbers, string_lists
 from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.files import read_rows
-from streamseg_connectors.rows import Rows
+from streamseg_connectors.rows import Layout
 
 log = logging.getLogger(__name__)
 
 _UNCATEGORIZED = string_lists([[NO_CATEGORY]])
-_SHOWN = 5
 
 
 class Catalogue:
@@ -84,35 +84,32 @@ def read_catalogue(settings: Settings) -> Catalogue | None:
 
 def _read_parts(path: str, columns: Columns) -> Iterator[tuple[pa.Array, pa.Array]]:
     names: set[str] = set()
-    shown: list[Reject] = []
-    read = rejected = 0
+    account, layout = Account(), None
     for rows in read_rows(path, columns.known, wanted=columns.wants):
-        if not read:
-            _announce(path, rows, columns)
+        if layout is None or (layout != rows.layout and layout.kind != "records"):
+            layout = rows.layout
+            _announce(path, layout, columns)
         found, faults = columns.find(rows.layout), dict(rows.faults)
         items = read_ids(values_of(rows, found.get("item", ())), "item", "no item id", faults)
         lists = read_categories(values_of(rows, found.get("category", ()), lists=True), faults)
         names.update(*lists.values)
         if len(names) > MAX_CATEGORIES:
             raise InputError(f"{path}: {too_many_categories(max(names)).message}")
-        first = sorted(faults)[: _SHOWN - len(shown)]
-        shown += [Reject(row, rows.place(row), *faults[row]) for row in first]
-        read, rejected = read + len(rows), rejected + len(faults)
+        account.add(len(rows), rejects_of(rows, faults))
         good = from_numpy(np.delete(np.arange(len(rows)), list(faults)))
         yield items.take(good), lists.spread(string_lists(lists.values)).take(good)
-    details = "".join(f"\n  {reject}" for reject in shown)
-    if not read:
+    if account.mostly_rejected:
+        raise InputError(f"most rows of the catalogue cannot be used. {account}")
+    if not account.accepted:
         raise InputError(f"{path}: the catalogue is empty")
-    if 2 * rejected > read:
-        raise InputError(f"{path}: {rejected:,} of {read:,} rows cannot be used{details}")
-    if rejected:
-        log.warning("warning: %s: %d of %d rows are left out%s", path, rejected, read, details)
+    if account.rejected:
+        log.warning("warning: in the catalogue, %s", account)
 
 
-def _announce(path: str, rows: Rows, columns: Columns) -> None:
-    if missing := columns.missing(rows.layout):
-        raise InputError(f"{path}: {columns.explain(missing[0], rows.layout)}")
-    log.info("Catalogue columns: %s", describe_choice(columns.find(rows.layout), rows.layout))
+def _announce(path: str, layout: Layout, columns: Columns) -> None:
+    if missing := columns.missing(layout):
+        raise InputError(f"{path}: {columns.explain(missing[0], layout)}")
+    log.info("Catalogue columns: %s", describe_choice(columns.find(layout), layout))
 
 
 def _merged(items: pa.Array, lists: pa.ListArray) -> Catalogue:

@@ -15,7 +15,7 @@ from streamseg.events.coded import Coded
 from streamseg.events.columns import Columns, Found, event_roles, values_of
 from streamseg.events.ids import read_ids, trimmed
 from streamseg.events.labels import LabelReader, is_labelled
-from streamseg.events.rejects import Faults, Reject, quote
+from streamseg.events.rejects import Faults, Reject, quote, rejects_of
 from streamseg.events.times import TimeReader
 from streamseg.events.vocabulary import Vocabulary
 from streamseg.settings import Settings
@@ -63,7 +63,7 @@ class Checker:
         self.vocabulary.add(*newcomers)
         if faults:
             batch = batch.take(np.delete(np.arange(len(rows)), list(faults)))
-        return batch, [Reject(row, rows.place(row), *faults[row]) for row in sorted(faults)]
+        return batch, rejects_of(rows, faults)
 
     def check_all(self, rows: Rows) -> Batch:
         """The events, if every row is one. Otherwise an error, and the rows leave no trace."""

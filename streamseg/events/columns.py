@@ -28,9 +28,9 @@ USER_NAMES = """user userid customerid customer uid visitorid visitor clientid m
 ITEM_NAMES = """item itemid productid product sku movieid movie iid asin parentasin stockcode skuid
     productsku articleid bookid isbn trackid songid videoid contentid listingid businessid article
     book track song video"""
-LABEL_NAMES = """label rating stars eventtype event action eventname actiontype behaviortype behavior
-    behaviour interaction interactiontype feedback response outcome liked like clicked click
-    purchased converted overall score type"""
+LABEL_NAMES = """label rating stars eventtype event action eventname actiontype behaviortype
+    behavior behaviour interaction interactiontype feedback response outcome liked like clicked
+    click purchased converted overall score type"""
 CATEGORY_NAMES = """category categories genres genre categoryname categoryid categorycode
     itemcategory productcategory itemcategories productcategories department"""
 TIME_NAMES = """time timestamp eventtime eventtimestamp ts datetime timestampms unixtime

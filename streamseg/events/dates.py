@@ -93,7 +93,7 @@ def _moment(text: str, parts: dict[str, str], pattern: str | None) -> datetime |
 
 
 def _is_day_first(first: int, other: int, year_digits: int, pattern: str | None) -> bool | None:
-    """None if it cannot be known. With two digits, even the year could be the first of the three."""
+    """None if it cannot be known. A year of two digits could even be the first number."""
     order = "".join(re.findall(r"%-?([dmyY])", pattern or "")).lower()
     if order in ("dmy", "mdy"):
         return order == "dmy"

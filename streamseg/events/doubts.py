@@ -4,6 +4,11 @@ import logging
 import unicodedata
 from collections.abc import Iterator
 
+import numpy as np
+
+from streamseg.columnar.arrow import list_bounds, to_arrow
+from streamseg.events.batch import NO_CATEGORY, Batch
+from streamseg.events.catalogue import Catalogue
 from streamseg.events.labels import declared_labels, is_labelled
 from streamseg.events.numerals import parse_number
 from streamseg.events.rejects import listing, quote
@@ -14,6 +19,40 @@ log = logging.getLogger(__name__)
 
 _MANY_LABELS = 12
 """More than a scale from 0 to 10 has."""
+
+
+class Coverage:
+    """Estimates the share of events that the catalogue knows, among those that need it.
+
+    Ids that lost their leading zeros on one side would otherwise go unnoticed.
+    """
+
+    def __init__(self, catalogue: Catalogue | None) -> None:
+        self._catalogue = catalogue
+        self._asked = self._unknown = 0
+        self._example = ""
+
+    def add(self, batch: Batch) -> None:
+        if self._catalogue is None:
+            return
+        rows = np.arange(0, len(batch), 1 + len(batch) // 1000)
+        if batch.categories is not None:
+            rows = rows[np.diff(list_bounds(batch.categories))[rows] == 0]
+        unknown = rows[self._catalogue.find(batch.item.take(to_arrow(rows))) < 0]
+        self._asked, self._unknown = self._asked + len(rows), self._unknown + len(unknown)
+        if len(unknown) and not self._example:
+            self._example = batch.item[int(unknown[0])].as_py()
+
+    def warn(self) -> None:
+        if self._catalogue is not None and self._unknown > self._asked / 10:
+            log.warning(
+                "warning: about %.0f%% of the events have an item that is not in the catalogue, "
+                "such as %s, and count as %s. The catalogue has ids such as %s",
+                100 * self._unknown / self._asked,
+                quote(self._example),
+                quote(NO_CATEGORY),
+                listing(self._catalogue.item[:3].to_pylist()),
+            )
 
 
 def warn_of_doubts(settings: Settings, vocabulary: Vocabulary) -> None:

@@ -2,15 +2,18 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from pathlib import Path
 
 from streamseg.errors import InputError
+from streamseg.events.account import Account, rejects_writer
 from streamseg.events.ahead import read_ahead
 from streamseg.events.batch import NO_TIME, Batch
+from streamseg.events.catalogue import Catalogue
 from streamseg.events.checker import Checker
 from streamseg.events.columns import values_of
-from streamseg.events.doubts import warn_of_doubts
+from streamseg.events.doubts import Coverage, warn_of_doubts
 from streamseg.events.fingerprints import Fingerprints
 from streamseg.events.rejects import Reject, quote
 from streamseg.events.times import disguised_dates
@@ -20,7 +23,6 @@ from streamseg_connectors.rows import Layout, Rows
 
 log = logging.getLogger(__name__)
 
-_SHOWN = 5
 _HOPELESS = 200_000
 """A run whose first so many rows all fail is given up, without reading the rest."""
 
@@ -42,38 +44,51 @@ class Logs:
         *,
         labels: Iterable[str] = (),
         categories: Iterable[str] = (),
+        catalogue: Catalogue | None = None,
         strict: bool = False,
-        on_rejects: Callable[[Rows, list[Reject]], None] | None = None,
+        rejects_file: Path | None = None,
         fingerprints: Fingerprints | None = None,
     ) -> None:
-        """``labels`` and ``categories`` are those of a state that is carried on."""
+        """``labels`` and ``categories`` are those of a state that is carried on.
+
+        ``catalogue`` serves only to warn if it does not fit the logs.
+        """
         self.size = total_size(paths)
         """In bytes, of which ``meter`` counts those read; None if some come from a pipe."""
         self.meter = Meter()
-        self.accepted = 0
-        self.causes: Counter[str] = Counter()
         self.timed = False
         """Whether any event has a time."""
+        self.finished = False
         self._paths, self._settings, self._strict = paths, settings, strict
+        self._rejects_file, self._fingerprints = rejects_file, fingerprints
         self._checker = Checker(settings, labels, categories)
-        self._on_rejects, self._fingerprints = on_rejects, fingerprints
-        self._examples: list[Reject] = []
+        self._account, self._coverage = Account(), Coverage(catalogue)
+
+    @property
+    def accepted(self) -> int:
+        return self._account.accepted
 
     @property
     def rejected(self) -> int:
-        return self.causes.total()
+        return self._account.rejected
+
+    @property
+    def causes(self) -> Counter[str]:
+        return self._account.causes
 
     def __iter__(self) -> Iterator[Batch]:
-        with closing(read_ahead(self._checked())) as checked:
-            for batch, rows, rejects in checked:
-                if rejects:
-                    self._account(rows, rejects)
-                self.accepted += len(batch)
-                if not self.accepted and self.rejected >= _HOPELESS:
-                    raise InputError(f"none of the first rows can be used. {self._summary()}")
+        with (
+            rejects_writer(self._rejects_file) as keep,
+            closing(read_ahead(self._checked())) as ahead,
+        ):
+            for batch, rows, rejects in ahead:
+                self._count(rows, rejects)
+                keep(rows, rejects)
                 if len(batch):
                     self.timed = self.timed or bool((batch.time != NO_TIME).any())
+                    self._coverage.add(batch)
                     yield batch
+        self.finished = True
         self._conclude()
 
     def _checked(self) -> Iterator[tuple[Batch, Rows, list[Reject]]]:
@@ -117,40 +132,29 @@ class Logs:
 
     def _question_times(self, name: str, rows: Rows) -> None:
         found = self._checker.columns.find(rows.layout).get("time")
-        if found and not self._settings.time_format:
-            if question := disguised_dates(values_of(rows, found)):
-                raise InputError(f"{name}: {question}")
+        if not found or self._settings.time_format:
+            return
+        if question := disguised_dates(values_of(rows, found)):
+            raise InputError(f"{name}: {question}")
 
-    def _account(self, rows: Rows, rejects: list[Reject]) -> None:
-        fatal = next((r for r in rejects if self._strict or r.cause in _FATAL), None)
-        if fatal:
-            raise InputError(str(fatal))
-        if self._on_rejects:
-            self._on_rejects(rows, rejects)
+    def _count(self, rows: Rows, rejects: list[Reject]) -> None:
         for reject in rejects:
-            if len(self._examples) < _SHOWN or reject.cause not in self.causes:
-                self._examples.append(reject)
-            self.causes[reject.cause] += 1
+            if self._strict or reject.cause in _FATAL:
+                raise InputError(str(reject))
+        self._account.add(len(rows), rejects)
+        if not self.accepted and self.rejected >= _HOPELESS:
+            raise InputError(f"none of the first rows can be used. {self._account}")
 
     def _conclude(self) -> None:
-        if self.rejected > self.accepted:
-            raise InputError(f"most rows cannot be used. {self._summary()}")
+        if self._account.mostly_rejected:
+            raise InputError(f"most rows cannot be used. {self._account}")
         if self.accepted and self._settings.window and not self.timed:
             raise InputError("--window needs the time of events: name its column with --time-col")
         if self.rejected:
-            log.warning("warning: %s", self._summary())
+            log.warning("warning: %s", self._account)
         if self.accepted:
             warn_of_doubts(self._settings, self._checker.vocabulary)
-
-    def _summary(self) -> str:
-        causes = ", ".join(f"{cause} {count:,}" for cause, count in self.causes.most_common())
-        lines = [
-            f"{self.rejected:,} of {self.accepted + self.rejected:,} rows rejected ({causes}):"
-        ]
-        lines += [f"  {reject}" for reject in self._examples]
-        if self.rejected > len(self._examples):
-            lines.append(f"  and {self.rejected - len(self._examples):,} more")
-        return "\n".join(lines)
+            self._coverage.warn()
 
 
 def _first_row(rows: Rows) -> str:

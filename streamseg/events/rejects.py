@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from streamseg_connectors.rows import Fault
+from streamseg_connectors.rows import Fault, Rows
 
 Faults = dict[int, Fault]
 """By row. The first fault that is found in a row is the one reported."""
@@ -19,6 +19,10 @@ class Reject:
 
     def __str__(self) -> str:
         return f"{self.place}: {self.message}"
+
+
+def rejects_of(rows: Rows, faults: Faults) -> list[Reject]:
+    return [Reject(row, rows.place(row), *faults[row]) for row in sorted(faults)]
 
 
 def quote(value: str) -> str:

@@ -87,7 +87,7 @@ class TimeReader:
             return 0 <= value < 2**62
         if type(value) is str:
             return not isinstance(self.time_of(value), Fault)
-        return value is None or (type(value) is datetime and 1 < value.year < 9999)
+        return type(value) is datetime and 1 < value.year < 9999
 
     def _fits(self, text: str, number: float | None) -> bool:
         """A number is a date only by the pattern itself, never as ISO 8601 without its hyphens."""
@@ -147,9 +147,9 @@ def disguised_dates(column: pa.Array) -> str | None:
                 len(text) == length and 1990 <= datetime.strptime(text, pattern).year <= 2060
                 for text in texts
             ):
-                return f"{start} dates: give --time-format {pattern}, or s or ms if they are epoch times"
+                return f"{start} dates: give --time-format {pattern}, or s or ms for epoch times"
     if all(36_526 <= (value or 0) <= 54_789 for value in values):  # The years 2000 to 2049.
-        return f"{start} a spreadsheet's day numbers: give --time-format excel, or s if they are seconds"
+        return f"{start} a spreadsheet's day numbers: give --time-format excel, or s for seconds"
     return None
 
 

@@ -1,0 +1,28 @@
+"""``streamseg lookup``: one user's segment and scores."""
+
+import json
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from streamseg.cli.serve import ServeOptions
+from streamseg.errors import StreamsegError
+
+EXAMPLE = "streamseg lookup 42 --state state"
+
+
+def command(
+    user: Annotated[str, typer.Argument(metavar="USER", help="The user's id.")], saved: ServeOptions
+) -> None:
+    """Print one user's segment and scores as JSON. For an unknown user, the exit status is 1."""
+    from streamseg.events.ids import id_text
+    from streamseg.events.rejects import quote
+    from streamseg.service.saved import open_saved
+
+    state = open_saved(saved.state)
+    found = state.lookup(id_text(user) or "")
+    if found is None:
+        empty = "" if state.census().users else ", which has no users yet"
+        raise StreamsegError(f"unknown user: {quote(user)} is not in {saved.state}{empty}")
+    print(json.dumps(asdict(found)))

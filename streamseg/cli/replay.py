@@ -1,0 +1,126 @@
+"""``streamseg replay``: from logs to segments."""
+
+import json
+import logging
+from contextlib import nullcontext
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+import typer
+
+from streamseg.cli.progress import reading
+from streamseg.cli.tables import Out, Scores, check_outputs, write_tables
+from streamseg.settings import Options, Settings, StateOptions, option
+
+if TYPE_CHECKING:
+    from streamseg.engine.engine import Engine
+    from streamseg.events.logs import Logs
+
+EXAMPLE = "streamseg replay ratings.csv --items movies.csv --label-bins 4 --out segments.csv"
+
+log = logging.getLogger(__name__)
+
+_Paths = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="LOG...",
+        help="CSV or another table, JSON or Parquet; a folder of them; - for standard input.",
+    ),
+]
+_Rejects = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Write every rejected row, with its place and cause."),
+]
+_Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+
+
+class ReplayOptions(Options):
+    heading: ClassVar[str] = "Replaying"
+
+    state: str | None = option(None, "DIR", "Save the result here. An existing state is added to.")
+    strict: bool = option(False, "", "Stop at the first row that would be rejected.")
+    again: bool = option(False, "", "Count a log's events even if they were replayed before.")
+
+
+def command(
+    paths: _Paths,
+    replay: ReplayOptions,
+    settings: Settings,
+    continuing: StateOptions,
+    out: Out = None,
+    scores: Scores = None,
+    rejects: _Rejects = None,
+    as_json: _Json = False,
+) -> None:
+    """Feed logs through the engine, and show the segments. If it fails, the state is unchanged."""
+    outputs = {"--out": out, "--scores": scores, "--rejects": rejects}
+    check_outputs(outputs, [*paths, settings.items] if settings.items else paths)
+    from streamseg.engine.opening import open_engine
+    from streamseg.state.store import Store
+    from streamseg_connectors.files import total_size
+
+    total_size(paths)  # A name that is mistyped should not leave an empty state behind.
+    store = Store(replay.state) if replay.state else None
+    with store.lock() if store else nullcontext():
+        engine = open_engine(store, settings, continuing.retune)
+        logs = _feed(engine, paths, replay, rejects)
+        # The files come first: if one fails, the same command can simply be run again.
+        write_tables(engine, out, scores)
+        if store:
+            store.save(engine.dump())
+    _report(engine, logs, as_json)
+
+
+def _feed(
+    engine: "Engine", paths: list[str], replay: ReplayOptions, rejects: Path | None
+) -> "Logs":
+    from streamseg.events.fingerprints import Fingerprints
+    from streamseg.events.logs import Logs
+
+    fingerprints = Fingerprints(engine.inputs.get("logs", ()), refuse=not replay.again)
+    logs = Logs(
+        paths,
+        engine.settings,
+        labels=engine.labels,
+        categories=engine.categories,
+        catalogue=engine.catalogue,
+        strict=replay.strict,
+        rejects_file=rejects,
+        fingerprints=fingerprints if replay.state or len(paths) > 1 else None,
+    )
+    with reading(logs):
+        for batch in logs:
+            engine.learn(batch)
+        engine.snapshot()
+    engine.inputs["logs"] = fingerprints.entries
+    return logs
+
+
+def _report(engine: "Engine", logs: "Logs", as_json: bool) -> None:
+    census = engine.census()
+    filled = sum(size > 0 for size in census.sizes.values())
+    if isinstance(asked := engine.settings.segments, int) and 0 < filled < asked:
+        log.warning(
+            "warning: --segments is %d, but the users' scores differ enough for only %d",
+            asked,
+            filled,
+        )
+    if not as_json:
+        from streamseg.views.terminal import show_segments
+
+        show_segments(census)
+        return
+    summary = {
+        "events": logs.accepted,
+        "rejected": logs.rejected,
+        "rejected_by_cause": dict(logs.causes),
+        "total_events": census.events,
+        "users": census.users,
+        "unassigned": census.unassigned,
+        "items": engine.item_count(),
+        "categories": engine.category_count(),
+        "model": engine.version,
+        "segments": [asdict(profile) for profile in census.profiles()],
+    }
+    print(json.dumps(summary, allow_nan=False))
