@@ -2,7 +2,7 @@
 
 import threading
 from concurrent.futures import Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self, TypeVar
 
 from streamseg.service.deadletters import open_dead_letters
@@ -28,11 +28,13 @@ class Context:
     admin: Admin
     outbox: Outbox
     metrics: Metrics
-    stop: threading.Event = field(default_factory=threading.Event)
+    stop: threading.Event
     """Set to have the loop leave in order."""
 
     @classmethod
-    def open(cls, options: RunOptions, *, shared_state: bool = False) -> Self:
+    def open(
+        cls, options: RunOptions, stop: threading.Event, *, shared_state: bool = False
+    ) -> Self:
         """Check the client settings. Nothing here waits for Kafka."""
         connection, metrics = options.connection(), Metrics()
         admin = Admin(connection)
@@ -42,7 +44,7 @@ class Context:
         output = None
         if options.output_topic:
             output = OutputTopic(options.output_topic, connection, admin, metrics)
-        return cls(options, connection, admin, Outbox(letters, output), metrics)
+        return cls(options, connection, admin, Outbox(letters, output), metrics, stop)
 
     def wait(self, future: Future[T]) -> T:
         """The result of work that needs Kafka, unless the service is stopped while it waits."""

@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 
 from streamseg.service.context import Context
+from streamseg.service.decoding import Decoder
 from streamseg.service.feed import Feed
 from streamseg.service.http.source import Status
 from streamseg.service.watch import Watch
@@ -15,9 +16,8 @@ _EVERY = 1.0
 class Health:
     """The loop reports to it. It judges by the clock, so a loop that hangs is noticed too."""
 
-    def __init__(self, feed: Feed, watch: Watch, context: Context) -> None:
-        self.held_up_by: str | None = None
-        """What a batch is waiting for."""
+    def __init__(self, feed: Feed, watch: Watch, decoder: Decoder, context: Context) -> None:
+        self._decoder = decoder
         self._feed, self._watch, self._context = feed, watch, context
         self._patience = context.options.kafka_timeout.total_seconds()
         self._turned = self._measured = time.monotonic()
@@ -41,7 +41,8 @@ class Health:
         if self._watch.trouble and self._watch.answered < overdue:
             return str(self._watch.trouble)
         if self._turned < overdue:
-            return self.held_up_by or f"the consumer has been busy for over {self._patience:g} s"
+            busy = f"the consumer has been busy for over {self._patience:g} s"
+            return self._decoder.held_up_by or busy
         if stuck := [partition for partition, moved in self._moved.items() if moved < overdue]:
             full = ", as what it sends is not taken" if self._context.outbox.is_full() else ""
             return (
@@ -51,7 +52,7 @@ class Health:
 
     def status(self) -> Status:
         failures = (shard.failure for shard in self._feed.shards.values())
-        troubles = (self._watch.trouble, self._feed.waiting, self.held_up_by, *failures)
+        troubles = (self._watch.trouble, self._feed.waiting, self._decoder.held_up_by, *failures)
         return Status(
             stalled=self.stall(),
             waiting=next((str(trouble) for trouble in troubles if trouble), None),

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from streamseg.settings import Duration, Options, option, parse_duration
 
@@ -89,6 +89,26 @@ class KafkaOptions(Options):
         return Connection(self.kafka, *client_settings(self.kafka_option))
 
 
+class ProduceOptions(KafkaOptions):
+    """Where a log is played to, and how fast."""
+
+    heading: ClassVar[str] = "Producing"
+
+    topic: TopicName = option(..., "TOPIC", "The topic; it is created if it does not exist.")
+    partitions: Annotated[int, Field(ge=1, le=100_000)] | None = option(
+        None, "N", "The partitions of a new topic. Without it, the broker decides."
+    )
+    speed: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = option(
+        None, "X", "Play at X times the pace of the events' times. Without it, at once."
+    )
+
+    @field_validator("topic", mode="before")
+    @classmethod
+    def _take_only_topic(cls, value: object) -> object:
+        """A settings file that is shared with ``run`` may have a list."""
+        return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
 class RunOptions(KafkaOptions):
     """What the service reads, keeps and writes."""
 
@@ -102,7 +122,7 @@ class RunOptions(KafkaOptions):
     start_from: Literal["beginning", "end"] | datetime = option(
         "beginning",
         "beginning|end|TIME",
-        "Where to start in a topic that is new to the state: 2025-03-01T12:00Z, or 7d for 7 days ago.",
+        "Where to start in a topic that is new to the state. TIME: 2025-03-01T12:00Z, or 7d (ago).",
     )
     until_end: bool = option(
         False, "", "Stop at the topics' current end, after a snapshot and a checkpoint."

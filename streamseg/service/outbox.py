@@ -90,5 +90,4 @@ class Outbox:
 
 
 def _fingerprint(engine: Engine) -> list[int]:
-    census = engine.census()
-    return [census.events, census.users, census.model.version if census.model else 0]
+    return [engine.events, engine.census().users, engine.version]

@@ -79,9 +79,8 @@ class OutputTopic:
         if strangers := list(published.keys() - held.keys()):
             ours = zip(strangers, owns(_strings(strangers)), strict=True)
             held |= {user: None for user, owned in ours if owned}
-        version = engine.model.version if engine.model else 0
         corrections = [
-            _record(user, published.get(user, -1), now, version, "resync")
+            _record(user, published.get(user, -1), now, engine.version, "resync")
             for user, segment in held.items()
             if (now := -1 if segment is None else segment) != published.get(user, -1)
         ]

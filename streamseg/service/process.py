@@ -10,8 +10,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def stopping_on_signal(stop: threading.Event) -> Iterator[None]:
-    """SIGTERM or Ctrl-C sets ``stop``. A second one ends the process at once, as a crash would."""
+def stopping_on_signal() -> Iterator[threading.Event]:
+    """SIGTERM or Ctrl-C sets the event. A second one ends the process at once, like a crash."""
+    stop = threading.Event()
 
     def handle(number: int, _frame: object) -> None:
         if stop.is_set():
@@ -20,16 +21,24 @@ def stopping_on_signal(stop: threading.Event) -> Iterator[None]:
 
     before = {number: signal.signal(number, handle) for number in (signal.SIGTERM, signal.SIGINT)}
     try:
-        yield
+        yield stop
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
 
 
-def keep_pauses_short() -> None:
+@contextmanager
+def short_pauses() -> Iterator[None]:
     """Tune the interpreter for lookups, once the imports are done."""
+    interval, thresholds = sys.getswitchinterval(), gc.get_threshold()
     # By default a thread waits 5 ms for the GIL, and a lookup needs it several times.
     sys.setswitchinterval(0.0005)
     # Each batch's messages would set off collections that walk through every imported module.
     gc.freeze()
     gc.set_threshold(50_000)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval)
+        gc.set_threshold(*thresholds)
+        gc.unfreeze()

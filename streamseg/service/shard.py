@@ -66,8 +66,7 @@ class Shard:
         self._owed = 1
 
     def progress(self) -> Progress:
-        model = self.engine.model
-        return Progress(dict(self.offsets), model.version if model else 0)
+        return Progress(dict(self.offsets), self.engine.version)
 
     def forget(self, users: list[str]) -> int:
         forgotten = self.engine.forget(users)

@@ -1,9 +1,11 @@
 """The host of a single worker: one engine takes every partition, however it is keyed."""
 
 import logging
+import threading
 import time
 from collections.abc import Mapping
 from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
@@ -11,16 +13,61 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Bools
 from streamseg.engine.engine import Engine
+from streamseg.engine.opening import open_engine
 from streamseg.model.fit import fit
 from streamseg.model.model import Model
 from streamseg.service.background import Background
 from streamseg.service.context import Context
+from streamseg.service.http.options import HttpOptions
+from streamseg.service.http.source import EngineSource
+from streamseg.service.options import RunOptions
 from streamseg.service.shard import Saver, Shard
+from streamseg.service.worker import Worker
+from streamseg.settings import Settings
+from streamseg.state.store import Store
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
 
 log = logging.getLogger(__name__)
 
 _PAUSE_AFTER_FAILURE = 10.0
+
+
+def run_single(
+    options: RunOptions,
+    http: HttpOptions | None,
+    settings: Settings,
+    stop: threading.Event,
+    *,
+    retune: bool = False,
+) -> Engine:
+    """Run the service until it is stopped or at its end. Returns the engine as it was saved."""
+    context, store = Context.open(options, stop), Store(options.state)
+    with store.lock():
+        engine = open_engine(store, settings, retune)
+        _explain_start(engine, options)
+        worker = Worker(SingleHost(engine, store, context), engine.settings, context)
+        server: AbstractContextManager[object] = nullcontext()
+        if http:
+            from streamseg.service.http.server import serving
+
+            server = serving(EngineSource(engine), worker.status, http, context.metrics.registry)
+        with server:
+            worker.run()
+    return engine
+
+
+def _explain_start(engine: Engine, options: RunOptions) -> None:
+    known = engine.inputs.get("kafka", {})
+    if engine.events:
+        log.info("Restored %s events and model %d.", f"{engine.events:,}", engine.version)
+    if "start_from" in options.model_fields_set:
+        if known.keys() >= set(options.topic):
+            log.info("--start-from has no effect: the state's offsets decide.")
+    elif engine.events and not known:
+        log.warning(
+            "The state was not built from Kafka, which will be read from the beginning. "
+            "If that repeats its events, --start-from end or a time leaves them out."
+        )
 
 
 class SingleHost:

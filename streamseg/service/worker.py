@@ -8,10 +8,12 @@ from functools import partial
 from streamseg.errors import InputError, StreamsegError
 from streamseg.service.background import Background
 from streamseg.service.context import Context, StoppedError
+from streamseg.service.decoding import Decoder
 from streamseg.service.feed import Feed
 from streamseg.service.health import Health
 from streamseg.service.host import Host
 from streamseg.service.intake import Intake
+from streamseg.service.process import short_pauses
 from streamseg.service.watch import Watch
 from streamseg.settings import Settings
 from streamseg_connectors.kafka.admin import MissingTopicError, Partition
@@ -29,17 +31,19 @@ class Worker:
         self._reader = Reader(context.connection, context.options.group)
         self._feed = Feed(self._reader, host, context)
         self._watch = Watch(context)
-        self._health = Health(self._feed, self._watch, context)
-        self.intake = Intake(host, settings, context, self._health)
+        decoder = Decoder(settings, context)
+        self._health = Health(self._feed, self._watch, decoder, context)
+        self._intake = Intake(host, decoder, context)
         self.status = self._health.status
 
     def run(self) -> None:
         """Consume until ``context.stop`` is set or, with ``--until-end``, the host has finished."""
         at_end = False
-        with self._reader, self._watch:
+        with short_pauses(), self._reader, self._watch:
             with suppress(StoppedError):
                 at_end = self._consume()
             self._host.close(at_end=at_end)
+        self._intake.report()
 
     def _consume(self) -> bool:
         counter = Background("ingest")
@@ -55,7 +59,7 @@ class Worker:
             if self._context.options.until_end and self._has_finished():
                 return True
             work = [(self._feed.shards[part], part, run) for part, run in runs.items()]
-            counting = counter.submit(partial(self.intake.take, work)) if work else None
+            counting = counter.submit(partial(self._intake.take, work)) if work else None
 
     def _poll(self) -> dict[Partition, Run]:
         if self._context.outbox.is_full():
@@ -72,7 +76,7 @@ class Worker:
         dropped = self._feed.follow(topics)
         for shard in set(self._feed.shards.values()):
             shard.tick()
-        self._health.turn(self.intake.accepted)
+        self._health.turn(self._intake.accepted)
         return dropped
 
     def _has_finished(self) -> bool:

@@ -27,8 +27,7 @@ class Decoded:
     """What became of a list of messages, each named by its index."""
 
     documents: list[bytes]
-    origins: list[int] | range
-    """The message behind each document."""
+    """One for each message that is neither of the following, in order."""
     tombstones: list[int] = field(default_factory=list)
     failures: dict[int, UndecodableError] = field(default_factory=dict)
 
@@ -36,7 +35,7 @@ class Decoded:
 def without_registry(schema: int, body: bytes) -> bytes:
     if body.lstrip()[:1] not in (b"{", b"[", b'"'):
         raise UndecodableError(
-            "no-registry", f"not JSON; if it is Avro of schema {schema}, give --schema-registry"
+            "no_registry", f"not JSON; if it is Avro of schema {schema}, give --schema-registry"
         )
     return body
 
@@ -49,25 +48,26 @@ class Codec:
         values: list[bytes] = list(map(Message.value, messages))  # type: ignore[arg-type]
         # If any value starts with a zero byte, the smallest does.
         if all(values) and min(values, default=b"{")[0]:
-            return Decoded(values, range(len(values)))
-        decoded = Decoded([], origins := [])
+            return Decoded(values)
+        decoded = Decoded([])
         for index, value in enumerate(values):
             if value is None:
                 decoded.tombstones.append(index)
                 continue
             try:
                 decoded.documents.append(self._document(value))
-                origins.append(index)
             except UndecodableError as error:
                 decoded.failures[index] = error
         return decoded
 
-    def key(self, message: Message) -> str | None:
-        """The key as text: UTF-8, or a string or integer behind the prefix. Otherwise None."""
-        key = message.key() or b""
+    def keys(self, messages: list[Message]) -> list[str | None]:
+        """Each key as text: UTF-8, or a string or integer behind the prefix. Otherwise None."""
+        return [self._text(key) if key else None for key in map(Message.key, messages)]
+
+    def _text(self, key: bytes) -> str | None:
         try:
-            if key[:1] != b"\0":
-                return key.decode() or None
+            if key[0]:
+                return key.decode()
             value = orjson.loads(self._document(key))
         except (UndecodableError, ValueError):
             return None

@@ -72,7 +72,7 @@ class Registry:
         except Exception as error:  # its HTTP client's errors have no base in common with its own
             if isinstance(error, SchemaRegistryError) and error.error_code == _SCHEMA_NOT_FOUND:
                 reason = f"the registry has no schema {arguments[0]}"
-                raise UndecodableError("unknown-schema", reason) from None
+                raise UndecodableError("unknown_schema", reason) from None
             reason = redact(str(error), self._secrets)[:200] or type(error).__name__
             raise UnavailableError(
                 f"the Schema Registry at {self._shown} is unavailable: {reason}"
@@ -86,14 +86,14 @@ def _avro(schema: Any, number: int) -> Decode:
             return orjson.dumps(record, default=_as_text)
         except Exception as error:  # wrong bytes fail in as many ways as there are types
             reason = f"not Avro of schema {number} ({type(error).__name__}: {error})"
-            raise UndecodableError("bad-avro", reason) from None
+            raise UndecodableError("bad_avro", reason) from None
 
     return decode
 
 
 def _refusing(reason: str) -> Decode:
     def decode(_body: bytes) -> bytes:
-        raise UndecodableError("unsupported-schema", reason)
+        raise UndecodableError("unsupported_schema", reason)
 
     return decode
 

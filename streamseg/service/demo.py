@@ -1,0 +1,67 @@
+"""A simulated shop, sent through librdkafka's built-in cluster and the real service."""
+
+import logging
+import tempfile
+import threading
+from itertools import cycle, islice
+
+import orjson
+
+from streamseg.engine.engine import Engine
+from streamseg.service.http.options import HttpOptions
+from streamseg.service.options import RunOptions
+from streamseg.service.single import run_single
+from streamseg.settings import Settings
+from streamseg.simulation import simulate
+from streamseg.views.terminal import show_segments
+from streamseg_connectors.kafka.admin import Admin
+from streamseg_connectors.kafka.mock import builtin_cluster
+from streamseg_connectors.kafka.writer import Record, Writer
+
+log = logging.getLogger(__name__)
+
+_TOPIC = "shop"
+_HISTORY = 100_000
+"""Events sent at once. Compressed, they fit in what the built-in cluster retains."""
+_LIVE_RATE = 500
+
+
+def run_demo(http: HttpOptions | None, stop: threading.Event) -> None:
+    """Show the segments of the shop's history. With ``http``, go on until stopped."""
+    events = simulate(users=3_000, segments=4, labels=("skip", "buy")).log.to_pylist()
+    records: list[Record] = [(event["user"], orjson.dumps(event)) for event in events]
+    settings = Settings(labels=("skip", "buy"), segments=4)
+    with builtin_cluster() as address, tempfile.TemporaryDirectory(prefix="streamseg-") as state:
+        live = RunOptions(kafka=address, topic=[_TOPIC], state=state)
+        connection = live.connection()
+        Admin(connection).ensure(_TOPIC)
+        writer = Writer(connection, _TOPIC)
+        log.info("Sending %s events of a simulated shop to a built-in Kafka.", f"{_HISTORY:,}")
+        writer.send(records[:_HISTORY])
+        writer.flush()
+        engine = run_single(live.model_copy(update={"until_end": True}), None, settings, stop)
+        if stop.is_set():
+            return
+        _show(engine, events[0]["user"])
+        if http:
+            log.info("The shop stays open until Ctrl-C, with its dashboard at the address below.")
+            shoppers = threading.Thread(target=_keep_sending, args=(writer, records, stop))
+            shoppers.start()
+            try:
+                run_single(live, http, settings, stop)
+            finally:
+                stop.set()
+                shoppers.join()
+
+
+def _show(engine: Engine, user: str) -> None:
+    show_segments(engine.census())
+    lookup = orjson.dumps(engine.lookup(user), option=orjson.OPT_INDENT_2).decode()
+    print(f"\nA lookup, as GET /v1/users/{user} answers it:\n{lookup}", flush=True)
+
+
+def _keep_sending(writer: Writer, records: list[Record], stop: threading.Event) -> None:
+    endless = islice(cycle(records), _HISTORY, None)
+    while not stop.wait(0.1):
+        writer.send(islice(endless, _LIVE_RATE // 10))
+    writer.flush()

@@ -1,0 +1,114 @@
+"""Plays logs into a topic, at once or at the pace of their own times."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats, Int64s
+from streamseg.errors import InputError
+from streamseg.events.batch import NO_TIME
+from streamseg.service.messages import Encoder, Messages
+from streamseg.service.options import ProduceOptions
+from streamseg.settings import ReadSettings
+from streamseg_connectors.errors import UnusableInputError
+from streamseg_connectors.files import name_of, read_rows, total_size
+from streamseg_connectors.kafka.admin import Admin
+from streamseg_connectors.kafka.connection import Connection, UnavailableError
+from streamseg_connectors.kafka.writer import Writer
+
+log = logging.getLogger(__name__)
+
+LONGEST_PAUSE = 10.0
+"""Seconds. One timestamp in 2037 would otherwise stop the play for good."""
+
+_SHOWN = 5
+
+
+def produce(paths: Sequence[str], options: ProduceOptions, settings: ReadSettings) -> int:
+    """Returns the number of messages, all of which the broker has acknowledged."""
+    total_size(paths)  # a misspelt path is reported before anything is sent
+    connection, patience = options.connection(), options.kafka_timeout.total_seconds()
+    writer = Writer(connection, options.topic, patience=patience)
+    parts = _encoded(paths, Encoder(settings, timed=options.speed is not None))
+    first = [part for part in [next(parts, None)] if part]
+    if options.speed and any(part.records and (part.times == NO_TIME).all() for part in first):
+        raise InputError("--speed needs the events' times: give --time-col or --time-format")
+    _ensure_topic(connection, options, patience)
+    pacer, sent, causes = Pacer(options.speed), 0, Counter[str]()
+    try:
+        for part in chain(first, parts):
+            for reject in part.rejects[: max(_SHOWN - causes.total(), 0)]:
+                log.warning("warning: %s", reject)
+            causes.update(reject.cause for reject in part.rejects)
+            for stretch in pacer.stretches(part.times):
+                writer.send(part.records[stretch])
+            sent += len(part.records)
+    except (InputError, UnusableInputError):
+        writer.flush()
+        log.warning("warning: %s events were sent before this error", f"{sent:,}")
+        raise
+    writer.flush()
+    _account(sent, causes)
+    return sent
+
+
+class Pacer:
+    """An event that is earlier than one before it, or has no time, is not waited for."""
+
+    def __init__(self, speed: float | None) -> None:
+        self._speed = speed
+        self._latest = NO_TIME
+        self._due: float | None = None
+
+    def stretches(self, times: Int64s) -> Iterator[slice]:
+        """The events in consecutive slices, each when it is due."""
+        if self._speed is None or not len(times):
+            yield slice(None)
+            return
+        due = (self._due or time.monotonic()) + self.pauses(times).cumsum()
+        self._due, start = due[-1], 0
+        while start < len(due):
+            time.sleep(max(due[start] - time.monotonic(), 0.001))
+            stop = max(int(np.searchsorted(due, time.monotonic())), start + 1)
+            yield slice(start, stop)
+            start = stop
+
+    def pauses(self, times: Int64s) -> Floats:
+        """Seconds to wait before each event."""
+        latest = np.maximum.accumulate(np.concatenate([[self._latest], times]))
+        self._latest = latest[-1]
+        steps = np.where(latest[:-1] == NO_TIME, 0, np.diff(latest))
+        return np.minimum(steps / 1e6 / (self._speed or np.inf), LONGEST_PAUSE)
+
+
+def _encoded(paths: Sequence[str], encoder: Encoder) -> Iterator[Messages]:
+    for path in paths:
+        for rows in read_rows(path, encoder.columns.known):
+            try:
+                yield encoder.encode(rows)
+            except InputError as error:
+                raise InputError(f"{name_of(path)}: {error}") from None
+
+
+def _ensure_topic(connection: Connection, options: ProduceOptions, patience: float) -> None:
+    admin, deadline = Admin(connection), time.monotonic() + patience
+    while True:
+        try:
+            return admin.ensure(options.topic, partitions=options.partitions)
+        except UnavailableError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
+
+
+def _account(sent: int, causes: Counter[str]) -> None:
+    counts = ", ".join(f"{cause} {count:,}" for cause, count in causes.most_common())
+    summary = f"{causes.total():,} of {sent + causes.total():,} rows were not sent ({counts})"
+    if causes.total() > sent:
+        raise InputError(f"most rows cannot be used: {summary}")
+    if causes:
+        log.warning("warning: %s", summary)
