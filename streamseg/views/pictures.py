@@ -8,7 +8,7 @@ from streamseg.model.model import Model
 from streamseg.model.profile import Profile
 from streamseg.views.stability import moved_share, total_moves
 
-HEAT_ROWS = 20
+HEAT_ROWS = 16
 HISTORY_BARS = 100
 SHOWN_LABELS = 4
 _THIN_TAIL = 0.002

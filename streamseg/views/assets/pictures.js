@@ -64,10 +64,12 @@ function scoreRanges({ scores, curves }, x, top, pitch) {
   });
 }
 
-function scoreDensity({ density }, width) {
+function scoreDensity({ density, heat }, width) {
   if (!density) return hint(NO_MODEL);
   const { scores, curves, axis } = density;
-  const [floor, pitch] = [curves.length > 6 ? 170 : 210, 15];
+  const pitch = 15;
+  // As tall as the heat map beside it, within reason.
+  const floor = Math.min(Math.max(25 * heat.categories.length - pitch * curves.length, 150), 0.55 * width);
   const area = frame(width, floor + 16 + pitch * curves.length + MARGIN.bottom);
   area.left = 26;
   const x = scale(ends(scores), [area.left, area.right]);
