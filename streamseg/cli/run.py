@@ -1,5 +1,6 @@
 """``streamseg run``: the live service."""
 
+from streamseg.service.cluster.options import ClusterOptions
 from streamseg.service.http.options import HttpOptions
 from streamseg.service.logs import configure_logs
 from streamseg.service.options import RunOptions
@@ -9,7 +10,11 @@ EXAMPLE = "streamseg run --kafka localhost:9092 --topic clicks --state state"
 
 
 def command(
-    options: RunOptions, http: HttpOptions, settings: Settings, saved: StateOptions
+    options: RunOptions,
+    http: HttpOptions,
+    cluster: ClusterOptions,
+    settings: Settings,
+    saved: StateOptions,
 ) -> None:
     """Turn a Kafka topic's events into live segments, and answer lookups."""
     from streamseg.service.process import stopping_on_signal
@@ -18,6 +23,11 @@ def command(
     # A job that ends by itself should not fail over a port that nobody asked for.
     listening = None if options.until_end and "listen" not in http.model_fields_set else http
     with stopping_on_signal() as stop:
-        from streamseg.service.single import run_single
+        if cluster.cluster:
+            from streamseg.service.cluster.run import run_member
 
-        run_single(options, listening, settings, stop, retune=saved.retune)
+            run_member(options, listening, cluster, settings, stop, retune=saved.retune)
+        else:
+            from streamseg.service.single import run_single
+
+            run_single(options, listening, settings, stop, retune=saved.retune)

@@ -23,7 +23,7 @@ from streamseg.events.catalogue import Catalogue, categorize
 from streamseg.model.fit import fit
 from streamseg.model.live import Live
 from streamseg.model.model import Model
-from streamseg.model.sample import Sample
+from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.settings import Settings
 from streamseg.state import packing, sampling
 from streamseg.state.bundle import Bundle
@@ -181,11 +181,11 @@ class Engine:
     def snapshot_due(self, seconds_since_last: float) -> bool:
         return self.schedule.due_live(self.settings, seconds_since_last, self._drift.detected)
 
-    def sample(self) -> Sample:
+    def sample(self, most: int = SAMPLE_USERS) -> Sample:
         """A snapshot's first step: make the scores exact, and copy out what ``fit`` needs."""
         self.sweep()
         ledger = self.ledger
-        users, keys = sampling.choose_users(ledger)
+        users, keys = sampling.choose_users(ledger, most)
         noise = self.rescore(users)
         self.schedule.snapshot_taken(len(ledger.keys), self.clock)
         self._drift.restart()

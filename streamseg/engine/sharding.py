@@ -1,10 +1,50 @@
 """What an engine needs in order to be one shard among several."""
 
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
 from streamseg.columnar.arrays import Bools
+from streamseg.columnar.arrow import to_arrow
 from streamseg.engine.engine import Engine
+from streamseg.engine.ingest import ingest
+from streamseg.events.batch import Batch
+from streamseg.model.pool import CATEGORY
 from streamseg.state import packing
 from streamseg.state.clock import Clock
+from streamseg.state.ledger import Ledger
 from streamseg.state.tally import Tally, shared_pool
+
+_ROWS = 1 << 16
+
+
+class PoolShare:
+    """One shard's side of the common pool: it gives its own counts, and takes everyone's.
+
+    The ``category`` pool is small, and what the others added to it is remembered here. Both
+    directions then cost the same however many observations the shard has.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, ledger = engine, engine.ledger
+        self.is_cheap = ledger.pool.kind == CATEGORY
+        self._others = Tally.in_pool(ledger).minus(Tally.of(ledger)) if self.is_cheap else None
+
+    def give(self) -> Tally:
+        ledger = self._engine.ledger
+        if self._others is None:
+            return Tally.of(ledger)
+        return Tally.in_pool(ledger).minus(self._others)
+
+    def take(self, total: Tally, given: Tally) -> None:
+        """``given`` is this shard's part of ``total``, from whichever moment that was."""
+        if self._others is None:
+            share_pool(self._engine, total, given)
+        else:
+            others = total.minus(given)
+            share_pool(self._engine, Tally.sum([self.give(), others]))
+            self._others = others
 
 
 def share_pool(engine: Engine, total: Tally, own: Tally | None = None) -> None:
@@ -38,3 +78,40 @@ def subset(engine: Engine, keep: Bools) -> Engine:
     part.schedule.events = int(part.ledger.accumulators.events.sum())
     part.schedule.snapshot_taken(len(part.ledger.keys), part.clock)
     return part
+
+
+def merge(shards: Sequence[Engine]) -> Engine:
+    """One engine with the users of all these, who must differ, placed under the newest model."""
+    newest = max(shards, key=lambda shard: shard.version)
+    whole = Engine(newest.settings, newest.catalogue)
+    for shard in shards:
+        _copy_observations(shard.ledger, whole.ledger)
+    whole.clock = Clock(max(shards, key=lambda shard: shard.clock.median()).clock.dump())
+    whole.schedule.events = sum(shard.events for shard in shards)
+    whole.schedule.snapshot_taken(len(whole.ledger.keys), whole.clock)
+    whole.rescore()
+    if newest.model:
+        whole.adopt(newest.model)
+    return whole
+
+
+def _copy_observations(source: Ledger, target: Ledger) -> None:
+    """Enter each observation as one event, then give it the number of events that it had."""
+    present = source.present_rows()
+    for start in range(0, len(present), _ROWS):
+        rows = present[start : start + _ROWS]
+        user, copy = source.keys.rows[rows].T
+        item, category = source.copies.rows[copy].T
+        one_each = to_arrow(np.arange(len(rows) + 1, dtype=np.int32))
+        categories = source.categories.names().take(to_arrow(category))
+        batch = Batch(
+            source.users.names().take(to_arrow(user)),
+            source.items.names().take(to_arrow(item)),
+            source.labels.names().take(to_arrow(source.observations.mark[rows] - 1)),
+            source.observations.time[rows],
+            pa.ListArray.from_arrays(one_each, categories),
+        )
+        entered = target.encode(batch)
+        ingest(target, None, entered)
+        events = target.observations.events[entered.row] = source.observations.events[rows]
+        np.add.at(target.accumulators.events, entered.user, events.astype(np.int64) - 1)

@@ -1,5 +1,6 @@
 """Event time, read so that a few absurd timestamps cannot move it."""
 
+from collections.abc import Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -20,6 +21,10 @@ class Clock:
     def __init__(self, saved: Arrays | None = None) -> None:
         self._recent: Int64s = saved["recent"] if saved else np.zeros(0, np.int64)
         self._reached = int(saved["reached"]) if saved else NO_TIME
+        self.own = self._reached
+        """What ``now`` last made of this engine's events alone."""
+        self.shared = NO_TIME
+        """A cluster's common time, which ``now`` never falls behind."""
 
     def dump(self) -> Arrays:
         return {"recent": self._recent, "reached": np.array(self._reached)}
@@ -37,11 +42,21 @@ class Clock:
         """The latest of ``times`` that can be reached from a trusted time without a longer step."""
         now = max(self._reached, self.median())
         if now == NO_TIME:
-            return now
-        chain = np.concatenate([[now], np.sort(times[times > now])])
-        gaps = np.flatnonzero(np.diff(chain) > step)
-        now = int(chain[gaps[0] if len(gaps) else -1])
+            return self.shared
+        now = self.own = _follow(now, times, step)
         # The median of a few events is too weak to be held to for good.
         if np.count_nonzero(self._recent != NO_TIME) > _RECENT // 2:
             self._reached = now
-        return now
+        return max(now, self.shared)
+
+
+def common_time(shards: Sequence[int], step: int) -> int:
+    """The time of several clocks together: one that has run far ahead of the rest is ignored."""
+    times = np.array(sorted(time for time in shards if time != NO_TIME), np.int64)
+    return _follow(int(times[(len(times) - 1) // 2]), times, step) if len(times) else NO_TIME
+
+
+def _follow(start: int, times: Int64s, step: int) -> int:
+    chain = np.concatenate([[start], np.sort(times[times > start])])
+    gaps = np.flatnonzero(np.diff(chain) > step)
+    return int(chain[gaps[0] if len(gaps) else -1])

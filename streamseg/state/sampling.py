@@ -6,17 +6,17 @@ from streamseg.columnar.arrays import Floats, Int16s, Int32s, UInt64s
 from streamseg.events.labels import label_order
 from streamseg.model.cells import EXPECTED, Cells
 from streamseg.model.pool import ITEM
-from streamseg.model.sample import SAMPLE_USERS, Sample
+from streamseg.model.sample import Sample
 from streamseg.state.accumulators import packed
 from streamseg.state.ledger import Ledger
 
 
-def choose_users(ledger: Ledger) -> tuple[Int32s, UInt64s]:
+def choose_users(ledger: Ledger, most: int) -> tuple[Int32s, UInt64s]:
     """The ids and keys of the users with the smallest keys, in rising order of key."""
     users = ledger.present_users()
     keys = ledger.users.hashes(ledger.settings.seed)[users]
-    if len(users) > SAMPLE_USERS:
-        smallest = np.argpartition(keys, SAMPLE_USERS)[:SAMPLE_USERS]
+    if len(users) > most:
+        smallest = np.argpartition(keys, most)[:most]
         users, keys = users[smallest], keys[smallest]
     order = np.argsort(keys)
     return users[order], keys[order]

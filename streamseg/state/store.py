@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,12 +44,50 @@ def mark(folder: Folder, layout: Layout) -> None:
         file.write(json.dumps({"format": FORMAT, "layout": layout}).encode() + b"\n")
 
 
-class Store:
-    """The checkpoints of one engine. Any process may load; saving needs the lock."""
+class Checkpoints(ABC):
+    """The checkpoints of one engine, which any process may load."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self._sound: str | None = None  # the newest checkpoint that is known to be whole
+
+    def load(self) -> Bundle | None:
+        """The newest checkpoint that is whole, or None for a new state."""
+        while True:
+            names = self._checkpoints()
+            try:
+                return self._newest_whole(names) if names else None
+            except FileNotFoundError:
+                if self._checkpoints() == names:  # or else the writer has just replaced it
+                    raise
+
+    @abstractmethod
+    def _checkpoints(self) -> list[str]:
+        """Their names, oldest first."""
+
+    def _newest_whole(self, names: list[str]) -> Bundle:
+        faults: list[str] = []
+        for name in reversed(names):
+            try:
+                bundle = self.folder.read(name)
+            except DamagedError as error:
+                faults.append(str(error))
+                continue
+            for fault in faults:
+                log.warning("%s; falling back to %s", fault, name)
+            self._sound = name
+            return bundle
+        raise StateError(
+            f"{'; '.join(faults)}. No checkpoint is left to fall back to: "
+            "restore the folder from a backup, or start a new state"
+        )
+
+
+class Store(Checkpoints):
+    """A single worker's checkpoints. Saving needs the lock."""
 
     def __init__(self, address: str | os.PathLike[str]) -> None:
-        self.folder = Folder(address)
-        self._sound: str | None = None  # the newest checkpoint that is known to be whole
+        super().__init__(Folder(address))
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -76,16 +115,6 @@ class Store:
         finally:
             lock.release()
 
-    def load(self) -> Bundle | None:
-        """The newest checkpoint that is whole, or None for a new state."""
-        while True:
-            names = self._checkpoints()
-            try:
-                return self._newest_whole(names) if names else None
-            except FileNotFoundError:
-                if self._checkpoints() == names:  # or else the writer has just replaced it
-                    raise
-
     def save(self, bundle: Bundle, *, keep_previous: bool = True) -> None:
         """Publish a checkpoint, and only then remove those before the previous one."""
         names = self._checkpoints()
@@ -101,22 +130,8 @@ class Store:
 
     def _checkpoints(self) -> list[str]:
         if layout_of(self.folder) == "cluster":
-            raise InputError(f"{self.folder} is a cluster's state: only `run --cluster` adds to it")
+            raise InputError(
+                f"{self.folder} is a cluster's state: use `run --cluster`, "
+                "or make a single worker's state of it with `streamseg reshard`"
+            )
         return [name for name in self.folder.names() if _CHECKPOINT.fullmatch(name)]
-
-    def _newest_whole(self, names: list[str]) -> Bundle:
-        faults: list[str] = []
-        for name in reversed(names):
-            try:
-                bundle = self.folder.read(name)
-            except DamagedError as error:
-                faults.append(str(error))
-                continue
-            for fault in faults:
-                log.warning("%s; falling back to %s", fault, name)
-            self._sound = name
-            return bundle
-        raise StateError(
-            f"{'; '.join(faults)}. No checkpoint is left to fall back to: "
-            "restore the folder from a backup, or start a new state"
-        )

@@ -1,7 +1,7 @@
 """Pooled counts by name, the form in which shards add theirs up and share the sum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -44,6 +44,17 @@ class Tally:
         names = ledger.items.names().take(to_arrow(item))
         vocabulary = ledger.categories.names(), ledger.labels.names()
         return cls(*vocabulary, by_category, names, category, by_copy[kept].astype(np.int32))
+
+    @classmethod
+    def in_pool(cls, ledger: Ledger) -> Self:
+        """What a ledger's ``category`` pool holds, which takes no look at any observation."""
+        categories, labels = ledger.categories.names(), ledger.labels.names()
+        by_category = ledger.pool.by_category[: len(categories)].copy()
+        no_copies = np.zeros(0, np.int32), np.zeros((0, len(labels)), np.int32)
+        return cls(categories, labels, by_category, labels[:0], *no_copies)
+
+    def minus(self, part: "Tally") -> Self:
+        return self.sum([self, replace(part, by_category=-part.by_category, by_copy=-part.by_copy)])
 
     @classmethod
     def sum(cls, parts: Sequence["Tally"]) -> Self:

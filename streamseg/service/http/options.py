@@ -47,6 +47,10 @@ class HttpOptions(Options):
     def address(self) -> Address:
         return Address.parse(self.listen)
 
+    @property
+    def secret(self) -> str | None:
+        return self.token.get_secret_value() if self.token else None
+
     @field_validator("listen")
     @classmethod
     def _check_address(cls, text: str) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr
+from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt, StrictStr
 
 from streamseg.model.profile import Profile
 
@@ -34,7 +34,7 @@ class Lookup(Body):
 class LookupRequest(Body):
     """Whom to look up."""
 
-    users: Annotated[list[StrictStr | StrictInt], Field(max_length=MAX_BATCH)]
+    users: Annotated[list[StrictStr | StrictInt | StrictFloat], Field(max_length=MAX_BATCH)]
     """Ids are text: 42 and "42" are one user."""
 
 

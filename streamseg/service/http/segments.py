@@ -11,6 +11,7 @@ from streamseg.engine.census import Census
 from streamseg.service.http import schema
 from streamseg.service.http.replies import problem, reply
 from streamseg.service.http.source import Source, Status
+from streamseg.views.dashboard import dashboard_data, dashboard_page
 
 
 def add_segment_routes(app: FastAPI, source: Source) -> None:
@@ -43,14 +44,10 @@ def add_dashboard(app: FastAPI, source: Source, status: Callable[[], Status]) ->
     @app.get("/", tags=["operations"], response_class=HTMLResponse)
     async def show_dashboard() -> Response:
         """A page that shows the current model and refreshes itself."""
-        from streamseg.views.dashboard import dashboard_page
-
         return HTMLResponse(dashboard_page())
 
     @app.get("/v1/dashboard", include_in_schema=False)
     async def feed_dashboard() -> Response:
-        from streamseg.views.dashboard import dashboard_data
-
         now = status()
         figures = {
             "event_rate": now.event_rate,

@@ -29,8 +29,7 @@ def serving(
     add_routes: Callable[[FastAPI], None] | None = None,
 ) -> Iterator[str]:
     """Answer requests until the block ends. Yields the server's URL."""
-    token = options.token.get_secret_value() if options.token else None
-    app = build_app(source, status, registry, token)
+    app = build_app(source, status, registry, options.secret)
     if add_routes:
         add_routes(app)
     with _listen(options.address) as listener:

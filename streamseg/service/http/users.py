@@ -10,6 +10,7 @@ from prometheus_client import CollectorRegistry, Histogram
 from pydantic import ValidationError
 from starlette.convertors import PathConvertor, register_url_convertor
 
+from streamseg.events.ids import id_text
 from streamseg.service.http import schema
 from streamseg.service.http.guard import read_body
 from streamseg.service.http.replies import first_error, problem, reply
@@ -58,7 +59,7 @@ def add_user_routes(app: FastAPI, source: Source, registry: CollectorRegistry) -
     async def look_up_user(request: Request) -> Response:
         """A user's segment and scores."""
         started = perf_counter()
-        user = request.path_params["id"]
+        user = id_text(request.path_params["id"]) or ""
         try:
             found = await source.lookup(user)
             return reply(found) if found else problem(404, f'no events are known of user "{user}"')
@@ -98,7 +99,8 @@ def add_user_routes(app: FastAPI, source: Source, registry: CollectorRegistry) -
 
 def _asked_for(body: bytearray) -> list[str]:
     try:
-        return [str(user) for user in schema.LookupRequest.model_validate_json(body).users]
+        users = schema.LookupRequest.model_validate_json(body).users
+        return [id_text(user) or "" for user in users]
     except ValidationError as invalid:
         errors = invalid.errors(include_input=False)
     if errors[0]["type"] == "too_long":

@@ -1,0 +1,47 @@
+"""A shard's checkpoints, which a worker that has lost the shard can neither harm nor outrank."""
+
+import re
+
+from streamseg.service.cluster.tickets import name_under, names_below, ticket_of
+from streamseg.state.bundle import Bundle
+from streamseg.state.folder import Folder
+from streamseg.state.store import Checkpoints
+
+SHARDS = "shards"
+
+_CHECKPOINT = re.compile(r"\d{9}-checkpoint-\d{9}\.npz")
+
+
+def shard_folder(state: Folder, number: int) -> Folder:
+    return state.child(SHARDS).child(str(number))
+
+
+class ShardStore(Checkpoints):
+    """Checkpoints are named by their writer's ticket, then counted, and never written twice.
+
+    A writer removes only what ranks below its own checkpoint. Saving takes a confirmed ``ticket``;
+    0 is for a state that no worker has had yet.
+    """
+
+    def __init__(self, folder: Folder, ticket: int = 0) -> None:
+        super().__init__(folder)
+        self.ticket, self._count = ticket, 0
+
+    def save(self, bundle: Bundle) -> None:
+        """Publish a checkpoint, and only then remove those before the previous one."""
+        self._count += 1
+        name = name_under(self.ticket, f"checkpoint-{self._count:09}.npz")
+        self.folder.write(name, bundle)
+        names = self.folder.names()
+        checkpoints = list(filter(_CHECKPOINT.fullmatch, names))
+        if any((ticket_of(other) or 0) > self.ticket for other in checkpoints):
+            # Nobody will read it, and it may hold users whom the new holder has forgotten.
+            self.folder.remove(name)
+            raise OSError(f"another worker has taken over {self.folder}")
+        previous, self._sound = self._sound, name
+        older = {*names_below(self.ticket, names), *checkpoints} - {name, previous}
+        for old in sorted(older):
+            self.folder.remove(old)
+
+    def _checkpoints(self) -> list[str]:
+        return list(filter(_CHECKPOINT.fullmatch, self.folder.names()))

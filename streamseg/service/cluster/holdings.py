@@ -1,0 +1,153 @@
+"""Takes shards over and hands them on, as Kafka assigns and revokes their partitions."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from functools import partial
+
+from streamseg.engine.engine import Engine
+from streamseg.engine.sharding import PoolShare
+from streamseg.errors import StreamsegError
+from streamseg.service.background import Background
+from streamseg.service.cluster.checkpoints import ShardStore, shard_folder
+from streamseg.service.cluster.held import Held
+from streamseg.service.cluster.tickets import claim
+from streamseg.service.context import Context
+from streamseg.service.shard import Shard, saved_offsets
+from streamseg.state.bundle import Bundle
+from streamseg.state.folder import Folder
+from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
+from streamseg_connectors.kafka.group import Group
+
+log = logging.getLogger(__name__)
+
+_RETRY_AFTER = 0.2
+
+
+@dataclass(eq=False)
+class _Takeover:
+    number: int
+    started: float
+    loading: "Future[tuple[ShardStore, Engine, PoolShare] | None] | None" = None
+
+
+class Holdings:
+    """Belongs to the consumer loop, but any thread may read ``held`` and call ``confirm``."""
+
+    def __init__(
+        self, state: Folder, context: Context, restore: Callable[[Bundle | None], Engine]
+    ) -> None:
+        self.held: Mapping[int, Held] = {}
+        """Replaced, never changed."""
+        self._state, self._context, self._restore = state, context, restore
+        self._takeovers: dict[int, _Takeover] = {}
+        self._topics: Mapping[str, Topic] = {}
+        self._group = Group(context.connection, context.options.group)
+        # A commit waits for as long as the broker is away, and a large shard loads for seconds.
+        self._committer, self._loader = Background("group"), Background("restore")
+
+    @property
+    def is_loading(self) -> bool:
+        return bool(self._takeovers)
+
+    def active(self) -> list[Held]:
+        return [held for held in self.held.values() if held.active]
+
+    def tick(self, topics: Mapping[str, Topic]) -> None:
+        if not self._topics:
+            # Partition n of the other topics goes with partition n of this one.
+            self._group.join(min(topics), self)
+        self._topics = topics
+        self._group.poll()
+        for takeover in list(self._takeovers.values()):
+            if takeover.loading and takeover.loading.done():
+                del self._takeovers[takeover.number]
+                if loaded := takeover.loading.result():
+                    self._hold(takeover, *loaded)
+
+    def assigned(self, numbers: list[int]) -> None:
+        for number in sorted(numbers):
+            self.drop(number)
+            takeover = self._takeovers[number] = _Takeover(number, time.monotonic())
+            takeover.loading = self._loader.submit(partial(self._load, takeover))
+
+    def revoked(self, numbers: list[int]) -> None:
+        for number in numbers:
+            self._takeovers.pop(number, None)
+            if (held := self.held.get(number)) and held.active:
+                try:
+                    held.shard.checkpoint()
+                except StreamsegError as error:
+                    log.error("Shard %d: %s. Its next holder repeats the work.", number, error)
+                self.drop(number)
+                log.info("Handed shard %d over.", number)
+
+    def lost(self, numbers: list[int]) -> None:
+        """Such a shard stays for lookups until another worker has it: Kafka may just be down."""
+        for number in numbers:
+            self._takeovers.pop(number, None)
+            if held := self.held.get(number):
+                held.active = False
+                log.warning("Lost shard %d: this worker was paused, or cut off from Kafka.", number)
+
+    def drop(self, number: int) -> None:
+        if held := self.held.get(number):
+            held.active = False
+            self.held = {other: kept for other, kept in self.held.items() if other != number}
+
+    def confirm(self, held: Held) -> bool:
+        """Whether Kafka counted this worker as the shard's holder at a moment during the call."""
+        # A revocation runs before the member can rejoin, so it shows by the time a later
+        # generation's commit has returned.
+        return self._commit(held.number, held.shard.saved.offsets) and held.active
+
+    def leave(self, patience: float) -> None:
+        """Give up all that is held, without saving it."""
+        self._takeovers.clear()
+        for number in self.held:
+            self.drop(number)
+        wait([self._committer.submit(self._group.close)], patience)
+
+    def _load(self, takeover: _Takeover) -> tuple[ShardStore, Engine, PoolShare] | None:
+        """Draw a ticket and restore the shard, for as long as it is still assigned."""
+        number, loaded = takeover.number, None
+        deadline = time.monotonic() + self._context.options.kafka_timeout.total_seconds()
+        while self._takeovers.get(number) is takeover:
+            try:
+                loaded = loaded or self._claim_and_restore(number)
+                if self._commit(number, saved_offsets(loaded[1].inputs)):
+                    return loaded
+            except OSError:
+                if time.monotonic() > deadline:
+                    raise
+            time.sleep(_RETRY_AFTER)
+        return None
+
+    def _claim_and_restore(self, number: int) -> tuple[ShardStore, Engine, PoolShare]:
+        folder = shard_folder(self._state, number)
+        store = ShardStore(folder, claim(folder))
+        engine = self._restore(store.load())
+        return store, engine, PoolShare(engine)
+
+    def _commit(self, number: int, saved: Offsets) -> bool:
+        topic = self._topics[min(self._topics)]
+        partition = Partition(topic.name, number)
+        offsets = {partition: saved.get(partition, topic.first[partition])}
+        return self._committer.submit(partial(self._group.commit, offsets)).result()
+
+    def _hold(
+        self, takeover: _Takeover, store: ShardStore, engine: Engine, pool: PoolShare
+    ) -> None:
+        number = takeover.number
+        ends = {Partition(name, number): topic.end for name, topic in self._topics.items()}
+        backlog = {partition: end[partition] for partition, end in ends.items()}
+        shard = Shard(engine, store, self._tell_group, self._context)
+        self.held = {**self.held, number: Held(number, store.ticket, shard, pool, backlog)}
+        seconds, users = time.monotonic() - takeover.started, engine.ledger.user_count
+        log.info("Took over shard %d with %s users in %.1f s.", number, f"{users:,}", seconds)
+
+    def _tell_group(self, offsets: Offsets) -> None:
+        """For lag tools only, so no checkpoint waits for it."""
+        self._committer.submit(partial(self._group.commit, offsets))

@@ -1,0 +1,155 @@
+"""The part in a snapshot of whoever holds partition 0: call it, add up the pool, and fit."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from streamseg.errors import StreamsegError
+from streamseg.events.batch import NO_TIME
+from streamseg.events.labels import label_order
+from streamseg.model.fit import fit
+from streamseg.model.model import Model
+from streamseg.model.sample import SAMPLE_USERS, Sample
+from streamseg.service.cluster.board import Board, View
+from streamseg.service.cluster.follower import Follower
+from streamseg.service.cluster.held import Held
+from streamseg.service.cluster.holdings import Holdings
+from streamseg.service.cluster.rounds import Listing, Outcome, Part, Rounds
+from streamseg.service.cluster.threads import Crew
+from streamseg.service.context import Context, StoppedError
+from streamseg.settings import Settings
+from streamseg.state.bundle import Bundle
+from streamseg.state.clock import common_time, microseconds
+from streamseg.state.tally import Tally
+
+log = logging.getLogger(__name__)
+
+_PAUSE_AFTER_FAILURE = 10.0
+
+
+class _AbandonedError(Exception):
+    """This round will have no model. Whoever holds partition 0 next calls another."""
+
+
+class Leader:
+    """Runs on every worker, and does nothing on those that do not hold partition 0."""
+
+    def __init__(
+        self,
+        rounds: Rounds,
+        board: Board,
+        holdings: Holdings,
+        follower: Follower,
+        crew: Crew,
+        context: Context,
+        shards: int,
+    ) -> None:
+        self._rounds, self._board, self._holdings = rounds, board, holdings
+        self._follower, self._crew, self._context, self._shards = follower, crew, context, shards
+
+    def step(self) -> None:
+        held = self._holdings.held.get(0)
+        if held is None or not held.active:
+            return
+        listing, view, outcome = self._rounds.list(), self._board.view, self._follower.outcome
+        done = listing.newest("model")
+        if done > max(outcome.model.version if outcome else 0, self._follower.damaged):
+            return  # not read yet
+        served = outcome.served if outcome else []
+        self._rounds.tidy(listing)
+        self._board.tidy(served)
+        at_end = [note.worker for note in view.notes if note.ends and view.has_saved(note.ends)]
+        wanted = not set(at_end) <= set(served) or self._is_unfinished(listing)
+        if view.users and (wanted or _is_due(view, done, held.engine.settings)):
+            self._attempt(partial(self._lead, held, view, at_end))
+
+    def _is_unfinished(self, listing: Listing) -> bool:
+        done = listing.newest("model")
+        return listing.newest("call") > done or 0 < done <= self._follower.damaged
+
+    def _attempt(self, lead: Callable[[], None]) -> None:
+        try:
+            lead()
+        except _AbandonedError:
+            pass
+        except (OSError, StoppedError):
+            raise
+        except Exception as error:
+            if self._context.options.until_end:
+                raise StreamsegError(f"the snapshot failed: {error!r}") from error
+            log.error("A snapshot failed; the last model keeps serving.", exc_info=error)
+            self._context.metrics.snapshot.failures.inc()
+            self._crew.rest(_PAUSE_AFTER_FAILURE)
+
+    def _lead(self, held: Held, view: View, at_end: list[str]) -> None:
+        started, settings = time.monotonic(), held.engine.settings
+        version = self._draw_version(held)
+        now = _event_time(view, settings)
+        self._rounds.write(version, "call", Bundle({"time": now}, {}))
+
+        tickets, tallies = self._collect(held, version, "tally")
+        pool = Tally.sum([Tally.load(tally) for tally in tallies]).dump()
+        terms = {"time": now, "tickets": tickets, "quotas": self._quotas()}
+        self._rounds.write(version, "pool", Bundle(terms, pool.arrays))
+        del tallies, pool
+
+        parts = [Sample.load(p.meta, p.arrays) for p in self._collect(held, version, "sample")[1]]
+        sample = Sample.concat(parts, partial(label_order, settings))
+        if not len(sample.keys):
+            raise _AbandonedError
+        model = replace(fit(sample, settings, self._previous(held)), version=version)
+        if not held.active:
+            raise _AbandonedError
+        self._rounds.write(version, "model", Outcome(model, at_end).dump())
+        seconds = time.monotonic() - started
+        log.info("Model %d has %d segments (%.1f s).", version, len(model.ids), seconds)
+
+    def _draw_version(self, held: Held) -> int:
+        version = self._rounds.claim(above=held.engine.version)
+        while not self._holdings.confirm(held):
+            self._keep_waiting(held, version)
+        return version
+
+    def _collect(self, held: Held, version: int, kind: Part) -> tuple[list[int], list[Bundle]]:
+        """Every shard's part, with the ticket under which it was written."""
+        while len(parts := self._rounds.list().parts(version, kind)) < self._shards:
+            self._keep_waiting(held, version)
+        bundles = [self._rounds.read_part(version, kind, *part) for part in parts.items()]
+        return list(parts.values()), bundles
+
+    def _keep_waiting(self, held: Held, version: int) -> None:
+        if not held.active or self._follower.damaged >= version:
+            raise _AbandonedError
+        self._crew.rest()
+
+    def _quotas(self) -> list[int]:
+        """How many users each shard sends: its share of the sample, and ample room for chance."""
+        view = self._board.view
+        share = SAMPLE_USERS / max(view.users, SAMPLE_USERS)
+        if share == 1 or len(view.reports) < self._shards:
+            return [SAMPLE_USERS] * self._shards
+        means = [share * view.reports[number].users for number in range(self._shards)]
+        return [min(int(1.2 * mean + 6 * math.sqrt(mean)) + 100, SAMPLE_USERS) for mean in means]
+
+    def _previous(self, held: Held) -> Model | None:
+        outcome = self._follower.outcome
+        if outcome and outcome.model.version > held.engine.version:
+            return outcome.model
+        return held.engine.model
+
+
+def _is_due(view: View, version: int, settings: Settings) -> bool:
+    """Reports from before a shard adopted the newest model are about the last snapshot."""
+    reports = [report for report in view.reports.values() if report.model >= version]
+    every = settings.snapshot_every
+    if isinstance(every, int) and sum(report.new_events for report in reports) >= every:
+        return True
+    return any(report.due for report in reports)
+
+
+def _event_time(view: View, settings: Settings) -> int:
+    times = [report.time for report in view.reports.values()]
+    return common_time(times, microseconds(settings.window)) if settings.window else NO_TIME

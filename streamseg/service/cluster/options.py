@@ -1,0 +1,34 @@
+"""The settings of a cluster's worker."""
+
+from typing import ClassVar, Literal, get_args
+
+from pydantic import field_validator
+
+from streamseg.service.http.options import Address
+from streamseg.settings import Options, option
+
+Partitioner = Literal["java", "librdkafka"]
+PARTITIONERS: tuple[Partitioner, ...] = get_args(Partitioner)
+
+
+class ClusterOptions(Options):
+    heading: ClassVar[str] = "Cluster"
+
+    cluster: bool = option(
+        False, "", "Share the work with all workers that have the same --group and --state."
+    )
+    advertise: str | None = option(
+        None,
+        "HOST:PORT",
+        "Where other workers reach this one. Default: --listen, with this host's name for 0.0.0.0.",
+    )
+    partitioner: Partitioner | None = option(
+        None,
+        "java|librdkafka",
+        "Whose default partitioner the producers use. Without it, the first messages show it.",
+    )
+
+    @field_validator("advertise")
+    @classmethod
+    def _check_address(cls, text: str | None) -> str | None:
+        return None if text is None else str(Address.parse(text))
