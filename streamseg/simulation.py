@@ -69,8 +69,11 @@ def plant(
     """
     user, category, sizes = cells
     items = max(ITEMS_A_CATEGORY, sizes.max())
-    first_items = random.integers(items, size=len(sizes)) - (np.cumsum(sizes) - sizes)
-    item = (np.repeat(first_items, sizes) + np.arange(sizes.sum())) % items
+    # A user walks through a category's items from a random one, with a stride that skips none.
+    strides = np.flatnonzero(np.gcd(np.arange(items), items) == 1)
+    first, stride = random.integers(items, size=len(sizes)), random.choice(strides, len(sizes))
+    step = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    item = (np.repeat(first, sizes) + step * np.repeat(stride, sizes)) % items
     order = random.permutation(len(item))
     user, category = np.repeat(user, sizes)[order], np.repeat(category, sizes)[order]
     item = category * items + item[order]

@@ -5,7 +5,7 @@ import numpy as np
 from streamseg.columnar.arrays import Floats
 from streamseg.model.density import clear_peaks, silverman
 from streamseg.model.factorize import Factors
-from streamseg.model.kmeans import kmeans
+from streamseg.model.kmeans import Cloud, kmeans
 from streamseg.model.latent import Evidence
 
 MOST_SEGMENTS = 12
@@ -26,22 +26,22 @@ _ITERATIONS = 12
 
 
 def choose_count(
-    points: Floats, evidence: Evidence, factors: Factors, current: int, random: np.random.Generator
+    cloud: Cloud, evidence: Evidence, factors: Factors, current: int, random: np.random.Generator
 ) -> int:
-    """How many segments the users at ``points`` (users, rank) form, given ``current`` ones."""
-    peaks = _peaks(points, evidence, factors)
+    """How many segments the users form, given ``current`` ones."""
+    peaks = _peaks(cloud, evidence, factors)
     count = min(peaks, MOST_SEGMENTS)
     halves = (
-        evidence.select(np.arange(len(points)) % 2 == 0),
-        evidence.select(np.arange(len(points)) % 2 == 1),
+        evidence.select(np.arange(len(cloud.norms)) % 2 == 0),
+        evidence.select(np.arange(len(cloud.norms)) % 2 == 1),
     )
-    if len(points) < 8:
+    if len(cloud.norms) < 8:
         return count
-    pooled = _held_out(points, halves, 1, random)
-    best = pooled if count == 1 else _held_out(points, halves, count, random)
+    pooled = _held_out(cloud, halves, 1, random)
+    best = pooled if count == 1 else _held_out(cloud, halves, count, random)
     worthwhile = _OVERRULING if peaks > 1 else _WORTHWHILE
     while count < MOST_SEGMENTS:
-        more = _held_out(points, halves, count + 1, random)
+        more = _held_out(cloud, halves, count + 1, random)
         gain = more - best
         bar = max(
             _SIGNIFICANT * gain.std() / np.sqrt(len(gain)),
@@ -54,15 +54,13 @@ def choose_count(
     return count
 
 
-def _peaks(points: Floats, evidence: Evidence, factors: Factors) -> int:
+def _peaks(cloud: Cloud, evidence: Evidence, factors: Factors) -> int:
     """Clear peaks where the scores lie on a line, and otherwise 1."""
     events = evidence.features.by_user(evidence.standard.observations(evidence.features))
     known = events >= _ENOUGH_EVENTS
     if factors.rank > 1 or known.mean() < 0.5:
         return 1
-    # The ridge draws users with fewer events to the middle, which could pass for a peak there.
-    reliability = events[known] / (events[known] + factors.ridge[0])
-    scores = points[known, 0] / reliability
+    scores = cloud.positions[known, 0]
     # One observation moves a score by this much, and the kernel must bridge such steps.
     step = np.abs(factors.pull[:, : evidence.standard.labels]).max(axis=(1, 2))
     step = np.median(step) / np.median(events[known])
@@ -70,10 +68,10 @@ def _peaks(points: Floats, evidence: Evidence, factors: Factors) -> int:
 
 
 def _held_out(
-    points: Floats, halves: tuple[Evidence, Evidence], count: int, random: np.random.Generator
+    cloud: Cloud, halves: tuple[Evidence, Evidence], count: int, random: np.random.Generator
 ) -> Floats:
     """(users,): log-likelihoods under ``count`` classes fitted to the other half of the users."""
-    cluster = kmeans(points, count, random, restarts=3 if count > 1 else 1).cluster
+    cluster = kmeans(cloud, count, random, restarts=3 if count > 1 else 1).cluster
     likelihoods = []
     for half, (fitted, other) in enumerate((halves, halves[::-1])):
         classes = fitted.refine(cluster[half::2], count, _ITERATIONS, _LEAST_GAIN / 5)

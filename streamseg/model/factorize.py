@@ -30,7 +30,7 @@ _LEAST_VARIANCE = 1e-3
 class Factors:
     """What folding a user in needs. Positions are an isometric image of the rows of U V'.
 
-    With each cell damped by ``1 / (1 + n * overdispersion)``, a user's position solves
+    With each cell damped by ``1 / (1 + n * overdispersion)``, a user's expected position solves
     ``(diag(ridge) + sum of n * gram) x = sum of features @ pull``.
     """
 

@@ -6,8 +6,8 @@ from streamseg.columnar.arrays import Floats, Int16s, Int64s
 from streamseg.model.blocks import Blocks
 from streamseg.model.choose import MOST_SEGMENTS, choose_count
 from streamseg.model.factorize import factorize
-from streamseg.model.foldin import positions
-from streamseg.model.kmeans import kmeans, means
+from streamseg.model.foldin import fold_in_all
+from streamseg.model.kmeans import Cloud, kmeans
 from streamseg.model.latent import Evidence
 from streamseg.model.matching import inherit_ids, issue_ids
 from streamseg.model.model import Model
@@ -33,25 +33,25 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
     weight = influence(features, len(sample.labels))
     standard = standardize(sample, settings.pool, features, weight)
     factors = factorize(features, standard, weight, _ranks(settings), seeds[0])
-    points = positions(sample.cells, factors)
     evidence = Evidence.of(features, standard, weight, factors.overdispersion)
-    studied = features.users
+    cloud = Cloud.of(fold_in_all(evidence, factors), factors.rank)
+    held = sample.segment[: features.users]
 
     count = settings.segments
     if count == "auto":
         few, current = _enough(sample, *_CONSULTED), len(previous.ids) if previous else 0
-        count = choose_count(points[:few], evidence.head(few), factors, current, seeds[1])
-    clusters = kmeans(points, count, seeds[2], start=_held_centroids(points, sample.segment))
-    centroids, cluster = clusters.centroids, clusters.cluster[:studied]
+        count = choose_count(cloud.head(few), evidence.head(few), factors, current, seeds[1])
+    clusters = kmeans(cloud, count, seeds[2], start=_held_centroids(cloud, held))
+    centroids, cluster = clusters.centroids, clusters.cluster
     classes = evidence.refine(cluster, count, _REFINING if settings.refine else _CALIBRATING)
     classes.prior[np.isinf(centroids[:, 0])] = -np.inf
     if settings.refine:
         cluster = classes.posterior(evidence.features)[0].argmax(axis=1)
-        centroids = means(points[:studied], cluster, count)
+        centroids = cloud.centroids(cluster, count)
 
     by_score = np.argsort(centroids[:, 0], kind="stable")
     place = np.argsort(by_score)[cluster]
-    ids, next_id = _name(place, count, sample.segment[:studied], settings, previous)
+    ids, next_id = _name(place, count, held, settings, previous)
     order = by_score[np.argsort(ids)]
     return Model(
         version=previous.version + 1 if previous else 1,
@@ -65,7 +65,7 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
         centroids=centroids[order],
         factors=factors,
         classes=classes.reordered(order),
-        portrait=portray(points[:studied], evidence, np.argsort(order)[cluster], count),
+        portrait=portray(cloud.positions[:, 0], evidence, np.argsort(order)[cluster], count),
     )
 
 
@@ -83,15 +83,13 @@ def _ranks(settings: Settings) -> tuple[int, int]:
     return 1, min(max(count - 1, 1), _MOST_RANK)
 
 
-def _held_centroids(points: Floats, held: Int16s) -> Floats | None:
-    """Where the present segments lie among the new positions, the largest first."""
-    assigned = held >= 0
-    if not assigned.any():
+def _held_centroids(cloud: Cloud, held: Int16s) -> Floats | None:
+    """Where the present segments lie under the new factors, the largest first."""
+    sizes = np.bincount(held[held >= 0])
+    if not len(sizes):
         return None
-    segment = held[assigned].astype(np.int64)
-    sizes = np.bincount(segment)
     largest = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    return means(points[assigned], segment, len(sizes))[largest]
+    return cloud.centroids(held.astype(np.int64), len(sizes))[largest]
 
 
 def _name(

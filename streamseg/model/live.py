@@ -7,12 +7,13 @@ import numpy as np
 from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int32s, Int64s, widened, with_room
 from streamseg.model import online
 from streamseg.model.cells import EXPECTED, Cells
-from streamseg.model.foldin import Lens
+from streamseg.model.foldin import Lens, metric_terms
 from streamseg.model.model import Model
-from streamseg.model.online import BATCH, BATCH_SIZE, FARTHEST_DISTANCE, SHARED, WEIGHT, LiveArrays
+from streamseg.model.online import BATCH, SHARED, WEIGHT, LiveArrays
 from streamseg.model.online import credit as credit
 from streamseg.model.online import place as place
 from streamseg.model.online import warm as warm
+from streamseg.model.points import expand, point_width
 from streamseg.model.sample import UNASSIGNED
 
 _BY_USER = ("segment", "placed", "deferred")
@@ -23,26 +24,27 @@ _LEAST_RATE = 1e-4
 
 def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> LiveArrays:
     """Arrays without users or tables. Before the first model, they stand in for a real one's."""
-    count, side = len(ids), max(len(ids), rank + 1)
+    count, width = len(ids), point_width(rank)
     index = np.full(max(ids) + 2, UNASSIGNED, np.int16)
     index[list(ids)] = np.arange(count)
-    tables = np.zeros((0, 0, 0))
     return LiveArrays(
         segment=np.zeros(0, np.int16),
-        placed=np.zeros((0, rank + 1), np.float32),
+        placed=np.zeros((0, width), np.float32),
         deferred=np.zeros(0, np.uint8),
         ids=np.array(ids, np.int16),
         index=index,
         members=np.zeros(count, np.int64),
         centroids=np.zeros((count, rank)),
-        sums=np.zeros((2, count, rank + 1)),
-        clock=np.array([1.0, 0, online.LARGEST_BATCH, 0, 0, 0]),
+        terms=np.zeros((count, width)),
+        sums=np.zeros((2, count, width)),
+        clock=np.array([1.0, 0, 2, 0]),
         credited=np.zeros((0, count, 0)),
         rates=np.zeros((0, 0)),
-        lens=Lens(np.zeros(0, np.int32), tables, tables, np.zeros(rank), 0, 0.0),
-        prior=np.zeros(count),
+        lens=Lens(
+            np.zeros(0, np.int32), np.zeros(0), np.zeros((0, 0, 0)), np.zeros((0, 0)), 0, 0.0
+        ),
         refined=False,
-        work=np.zeros((side, side)),
+        work=np.zeros(max(count, width)),
     )
 
 
@@ -64,19 +66,17 @@ class Live:
         self.refresh(cells, np.arange(users, dtype=np.int32))
         clock = self.arrays.clock
         clock[WEIGHT] *= 1 + 2.0**-20  # so that everybody is new to the first mini-batch
-        clock[BATCH] = clock[FARTHEST_DISTANCE] = 0
-        clock[BATCH_SIZE] = online.batch_size.py_func(self.arrays.members.sum())  # type: ignore[attr-defined]
+        clock[BATCH] = 0
         if previous is not None:
             clock[SHARED] = previous.arrays.clock[SHARED]
             self._inherit_credit(previous)
 
     def _start(self, model: Model) -> None:
         self.model = model
-        self.arrays = idle_arrays(model.ids, 0 if model.refined else model.factors.rank)._replace(
-            prior=model.classes.prior, refined=model.refined
-        )
-        if not model.refined:
-            self.arrays.centroids[:] = model.centroids
+        rank = 0 if model.refined else model.factors.rank
+        self.arrays = idle_arrays(model.ids, rank)._replace(refined=model.refined)
+        self.arrays.centroids[:] = model.centroids[:, :rank]
+        expand(self.arrays.centroids, self.arrays.terms)
         self._rows = {name: row for row, name in enumerate(model.categories)}
         self._users = self._categories = 0
         self._columns: Int64s = np.zeros(0, np.int64)
@@ -120,7 +120,7 @@ class Live:
         other = object.__new__(Live)
         vars(other).update(vars(self))
         lens = self.arrays.lens._replace(row=self.arrays.lens.row.copy())
-        copies = {name: getattr(self.arrays, name).copy() for name in (*_SAVED, "work")}
+        copies = {name: getattr(self.arrays, name).copy() for name in (*_SAVED, "terms", "work")}
         other.arrays = self.arrays._replace(lens=lens, **copies)
         other._odds = self._odds._replace(row=lens.row)
         dropped = self.segment != UNASSIGNED
@@ -128,9 +128,6 @@ class Live:
         other.remove(np.flatnonzero(dropped).astype(np.int32))
         kept = {name: getattr(other.arrays, name)[keep] for name in _BY_USER}
         other.arrays, other._users = other.arrays._replace(**kept), len(keep)
-        clock = other.arrays.clock
-        farthest = np.flatnonzero(keep == clock[online.FARTHEST])
-        clock[online.FARTHEST] = farthest[0] if len(farthest) else 0
         return other
 
     def sizes(self) -> dict[int, int]:
@@ -149,10 +146,9 @@ class Live:
 
     def confidence(self, cells: Cells, users: Int32s) -> Floats:
         """The probability that each user's segment is their true one; NaN for one without."""
-        live, result = self.arrays, np.empty(len(users))
-        held, work = live.index[live.segment[users]], np.empty((1, len(live.prior)))
-        online.confidences(self._odds, live.prior, cells, users, held, work, result)
-        return result
+        live, result = self.arrays, np.empty(len(users) + len(self.model.ids))
+        online.confidences(self._odds, cells, users, live.index[live.segment[users]], result)
+        return result[: len(users)]
 
     def progress(self) -> Arrays:
         """This shard's own mini-batch statistics. Those of one model version add across shards."""
@@ -178,6 +174,7 @@ class Live:
         live = object.__new__(cls)
         live._start(model)
         live.arrays = live.arrays._replace(**{name: np.array(arrays[name]) for name in _SAVED})
+        expand(live.arrays.centroids, live.arrays.terms)
         live.reserve(len(live.segment), categories, labels)
         return live
 
@@ -191,24 +188,18 @@ class Live:
         if model.pool == "item":
             features.append(np.where(columns < 0, -1, len(known) + EXPECTED + columns))
 
-        def lens(table: Floats) -> Lens:
+        def lens(table: Floats, start: Floats, by_observation: Floats) -> Lens:
             padded = np.pad(table, ((0, 0), (0, 1), (0, 0)))[:, np.concatenate(features)]
-            table = np.ascontiguousarray(padded.transpose(0, 2, 1))
-            return Lens(
-                live.lens.row,
-                table,
-                factors.gram,
-                factors.ridge,
-                len(labels),
-                factors.overdispersion,
-            )
+            by_feature = np.ascontiguousarray(padded.transpose(0, 2, 1))
+            tables = start, by_feature, by_observation
+            return Lens(live.lens.row, *tables, len(labels), factors.overdispersion)
 
         rates = np.pad(np.vstack([model.rates, model.rates.mean(axis=0)]), ((0, 0), (0, 1)))
         shape = live.credited.shape
         credited = widened(live.credited.reshape(shape[0] * shape[1], shape[2]), len(labels))
-        self._odds = lens(model.classes.table)
+        self._odds = lens(model.classes.table, model.classes.prior, np.zeros((0, 0)))
         self.arrays = live._replace(
-            lens=self._odds if model.refined else lens(factors.pull),
+            lens=self._odds if model.refined else lens(factors.pull, *metric_terms(factors)),
             rates=np.ascontiguousarray(np.maximum(rates[:, columns], _LEAST_RATE)),
             credited=credited.reshape(*shape[:2], len(labels)),
         )

@@ -1,6 +1,6 @@
 """The kernels that run with every event: online mini-batch k-means, and out-of-sample counts.
 
-A centroid is the weighted mean of its members' latest positions. A user who is placed again is
+A centroid is the position of the weighted sum of its members' latest points. A user who is placed again is
 taken out first, so each counts once however many events they have. Forgetting is done by giving
 each mini-batch a slightly higher weight than the one before.
 """
@@ -13,24 +13,25 @@ import numpy as np
 from streamseg.columnar.arrays import Bytes, Float32s, Floats, Int16s, Int32s, Int64s
 from streamseg.columnar.jit import brief_kernel, inlined, kernel, prefetch
 from streamseg.model.cells import Cells
-from streamseg.model.foldin import Lens, fold_in, log_odds
-from streamseg.model.kmeans import SAME_POINT
+from streamseg.model.foldin import Lens, fold_in
+from streamseg.model.points import expand, gap, locate
 from streamseg.model.sample import UNASSIGNED
 
 # Entries of `LiveArrays.clock`.
 WEIGHT = 0  # of a user placed now
 BATCH = 1  # users in this mini-batch so far
 BATCH_SIZE = 2
-FARTHEST = 3  # the user in this mini-batch who is farthest from their centroid
-FARTHEST_DISTANCE = 4
-SHARED = 5  # whether other shards move the centroids too
+SHARED = 3  # whether other shards move the centroids too
 
 LARGEST_BATCH = 256
+"""Distinct users in a mini-batch, or a quarter of a population that is too small for that."""
 _HALF_LIFE = 4.0
 """A user's weight halves while so many times the population is placed."""
 _RESCALE_AT = 2.0**60
 _FORGOTTEN = 1e-6
 """A centroid whose members weigh less than this share of one fresh user stays where it is."""
+_ELSEWHERE = 1e-10
+"""A smaller squared distance may be the rounding of ``placed``."""
 _MARGIN = 0.12
 """To leave a segment, a user must pass the boundary by half this share of the centroids' gap."""
 _MARGIN_ODDS = 0.6
@@ -46,7 +47,7 @@ class LiveArrays(NamedTuple):
     segment: Int16s
     """(users,): ids, or ``UNASSIGNED``."""
     placed: Float32s
-    """(users, rank + 1): the position and then the weight with which each is in ``sums``."""
+    """(users, width): each one's point in ``sums``, with its weight there in place of the 1."""
     deferred: Bytes
     """(users,): events since a user with many cells was last placed."""
     ids: Int16s
@@ -55,18 +56,20 @@ class LiveArrays(NamedTuple):
     members: Int64s
     centroids: Floats
     """(segments, rank)"""
+    terms: Floats
+    """(segments, width): the centroids, expanded."""
     sums: Floats
-    """(2, segments, rank + 1): weighted positions and weights, of this shard and of the others."""
+    """(2, segments, width): weighted sums of this shard's points, and of the other shards'."""
     clock: Floats
     credited: Floats
     """(categories, segments, labels)"""
     rates: Floats
     """(model's categories + 1, labels): the pool's, and last the ones for a new category."""
     lens: Lens
-    """To positions or, if ``refined``, to log-odds."""
-    prior: Floats
+    """To points or, if ``refined``, to log-odds."""
     refined: bool
     work: Floats
+    """Scratch for one point, or one user's log-odds."""
 
 
 @inlined
@@ -103,7 +106,7 @@ def place(live: LiveArrays, cells: Cells, user: Any) -> None:
         live.deferred[user] = 0
     _assign(live, cells, user)
     if live.clock[BATCH] >= live.clock[BATCH_SIZE]:
-        _step(live)
+        _step(live, user)
 
 
 @kernel
@@ -123,30 +126,31 @@ def remove_all(live: LiveArrays, users: Int32s) -> None:
 
 
 @brief_kernel
-def confidences(
-    lens: Lens, prior: Floats, cells: Cells, users: Int32s, held: Int16s, work: Floats, out: Floats
-) -> None:
-    """The posterior probability of the class that each of ``users`` holds; NaN for none."""
+def confidences(lens: Lens, cells: Cells, users: Int32s, held: Int16s, out: Floats) -> None:
+    """The posterior probability of the class that each of ``users`` holds; NaN for none.
+
+    ``out`` has an entry for each user, and after those one for each class as scratch.
+    """
+    odds = out[len(users) :]
     for entry in range(len(users)):
         out[entry] = np.nan
         if held[entry] >= 0:
-            log_odds(lens, prior, cells, users[entry], work)
+            fold_in(lens, cells, users[entry], odds)
             total = 1.0
-            for index in range(len(prior)):
+            for index in range(len(odds)):
                 if index != held[entry]:
-                    total += math.exp(min(work[0, index] - work[0, held[entry]], 700.0))
+                    total += math.exp(min(odds[index] - odds[held[entry]], 700.0))
             out[entry] = 1 / total
 
 
 @inlined
 def _assign(live: LiveArrays, cells: Cells, user: Any) -> None:
     held = live.index[live.segment[user]] if live.segment[user] != UNASSIGNED else -1
+    fold_in(live.lens, cells, user, live.work)
     if live.refined:
-        log_odds(live.lens, live.prior, cells, user, live.work)
         index = _likeliest(live, held)
     else:
-        fold_in(live.lens, cells, user, live.work)
-        index = _nearest(live, user, held)
+        index = _nearest(live, held)
         _move(live, user, held, index)
     if index != held:
         live.segment[user] = live.ids[index]
@@ -157,59 +161,53 @@ def _assign(live: LiveArrays, cells: Cells, user: Any) -> None:
 
 @inlined
 def _likeliest(live: LiveArrays, held: Any) -> Any:
+    """The segment for the log-odds in ``work``."""
     if held >= 0:
-        live.work[0, held] += _MARGIN_ODDS
+        live.work[held] += _MARGIN_ODDS
     best = 0
     for index in range(1, len(live.ids)):
-        best = index if live.work[0, index] > live.work[0, best] else best
+        best = index if live.work[index] > live.work[best] else best
     return best
 
 
 @inlined
-def _nearest(live: LiveArrays, user: Any, held: Any) -> Any:
-    """The segment for the position in ``work[0]``."""
-    rank = live.centroids.shape[1]
+def _nearest(live: LiveArrays, held: Any) -> Any:
+    """The segment for the point in ``work``, which need not be scaled yet."""
     best, least, own = 0, np.inf, np.inf
     for index in range(len(live.ids)):
-        square = 0.0
-        for axis in range(rank):
-            square += (live.work[0, axis] - live.centroids[index, axis]) ** 2
-        own = square if index == held else own
-        best = index if square < least else best
-        least = min(square, least)
-    if least > live.clock[FARTHEST_DISTANCE]:
-        live.clock[FARTHEST], live.clock[FARTHEST_DISTANCE] = user, least
-    if held >= 0 and best != held:
-        gap = 0.0
-        for axis in range(rank):
-            gap += (live.centroids[best, axis] - live.centroids[held, axis]) ** 2
-        if own - least < _MARGIN * gap:
-            return held
-    return best
+        cost = 0.0
+        for entry in range(live.terms.shape[1]):
+            cost += live.work[entry] * live.terms[index, entry]
+        own = cost if index == held else own
+        best = index if cost < least else best
+        least = min(cost, least)
+    if held < 0 or best == held:
+        return best
+    return held if own - least < _MARGIN * gap(live.work, live.centroids, best, held) else best
 
 
 @inlined
 def _move(live: LiveArrays, user: Any, held: Any, index: Any) -> None:
-    """Replace a user's old position in ``sums`` by the one in ``work[0]``."""
-    rank = live.centroids.shape[1]
+    """Replace a user's old point in ``sums`` by the one in ``work``."""
+    last = live.placed.shape[1] - 1
     if held >= 0:
         _weigh(live, user, held, -1.0)
     # Only a user's first event in a mini-batch counts, so a bot cannot age everybody else.
-    weight = np.float32(live.clock[WEIGHT])
-    live.clock[BATCH] += live.placed[user, rank] != weight
-    for axis in range(rank):
-        live.placed[user, axis] = live.work[0, axis]
-    live.placed[user, rank] = weight
+    weight, scale = np.float32(live.clock[WEIGHT]), 1 / live.work[last]
+    live.clock[BATCH] += live.placed[user, last] != weight
+    for entry in range(last):
+        live.placed[user, entry] = scale * live.work[entry]
+    live.placed[user, last] = weight
     _weigh(live, user, index, 1.0)
 
 
 @inlined
 def _weigh(live: LiveArrays, user: Any, index: Any, sign: float) -> None:
-    rank = live.centroids.shape[1]
-    weight = sign * live.placed[user, rank]
-    for axis in range(rank):
-        live.sums[0, index, axis] += weight * live.placed[user, axis]
-    live.sums[0, index, rank] += weight
+    last = live.placed.shape[1] - 1
+    weight = sign * live.placed[user, last]
+    for entry in range(last):
+        live.sums[0, index, entry] += weight * live.placed[user, entry]
+    live.sums[0, index, last] += weight
 
 
 @kernel
@@ -219,44 +217,55 @@ def _leave(live: LiveArrays, user: Any) -> None:
         _weigh(live, user, index, -1.0)
         live.members[index] -= 1
     live.segment[user], live.deferred[user] = UNASSIGNED, 0
-    for axis in range(live.placed.shape[1]):
-        live.placed[user, axis] = 0.0
-    if live.clock[FARTHEST] == user:
-        live.clock[FARTHEST_DISTANCE] = 0.0
+    for entry in range(live.placed.shape[1]):
+        live.placed[user, entry] = 0.0
 
 
 @kernel
-def _step(live: LiveArrays) -> None:
+def _step(live: LiveArrays, latest: Any) -> None:
     """End a mini-batch: move the centroids, re-seed a dead one, and start the next."""
-    rank, clock, population = live.centroids.shape[1], live.clock, 0
+    last, clock = live.placed.shape[1] - 1, live.clock
+    population, dead = 0, -1
     for index in range(len(live.ids)):
         population += live.members[index]
-        weight = live.sums[0, index, rank] + live.sums[1, index, rank]
-        if weight > _FORGOTTEN * clock[WEIGHT]:
-            for axis in range(rank):
-                total = live.sums[0, index, axis] + live.sums[1, index, axis]
-                live.centroids[index, axis] = total / weight
-        elif live.members[index] == 0 and clock[FARTHEST_DISTANCE] > SAME_POINT * 1e6:
-            if not clock[SHARED]:
-                for axis in range(rank):
-                    live.centroids[index, axis] = live.placed[int(clock[FARTHEST]), axis]
-                clock[FARTHEST_DISTANCE] = 0.0
+        for entry in range(last + 1):
+            live.work[entry] = live.sums[0, index, entry] + live.sums[1, index, entry]
+        if live.work[last] > _FORGOTTEN * clock[WEIGHT]:
+            locate(live.work, live.centroids, index)
+        elif live.members[index] == 0:
+            dead = index
+    if dead >= 0 and not clock[SHARED]:
+        _reseed(live, dead, latest)
+    expand(live.centroids, live.terms)
     # The least growth is one that single precision can still tell from none.
     growth = 2 ** (clock[BATCH_SIZE] / (_HALF_LIFE * max(population, LARGEST_BATCH)))
     clock[WEIGHT] *= max(growth, 1 + 2.0**-22)
-    clock[BATCH] = clock[FARTHEST_DISTANCE] = 0.0
-    clock[BATCH_SIZE] = batch_size(population)
+    clock[BATCH], clock[BATCH_SIZE] = 0, min(max(population // 4, 2), LARGEST_BATCH)
     if clock[WEIGHT] > _RESCALE_AT:
-        clock[WEIGHT] /= _RESCALE_AT
-        for user in range(len(live.placed)):
-            live.placed[user, rank] /= _RESCALE_AT
-        for shards in range(2):
-            for index in range(len(live.ids)):
-                for axis in range(rank + 1):
-                    live.sums[shards, index, axis] /= _RESCALE_AT
+        _rescale(live)
 
 
 @inlined
-def batch_size(population: int) -> int:
-    """Distinct users in a mini-batch: few enough that a small population can fill one."""
-    return min(max(population // 4, 2), LARGEST_BATCH)
+def _reseed(live: LiveArrays, dead: int, user: Any) -> None:
+    """Start a segment again at a user, unless their own centroid is there already."""
+    for entry in range(live.placed.shape[1]):
+        live.work[entry] = live.placed[user, entry]
+    locate(live.work, live.centroids, dead)
+    own, square = live.index[live.segment[user]], 0.0
+    for axis in range(live.centroids.shape[1]):
+        square += (live.centroids[dead, axis] - live.centroids[own, axis]) ** 2
+    if square < _ELSEWHERE:
+        for axis in range(live.centroids.shape[1]):
+            live.centroids[dead, axis] = np.inf
+
+
+@inlined
+def _rescale(live: LiveArrays) -> None:
+    last = live.placed.shape[1] - 1
+    live.clock[WEIGHT] /= _RESCALE_AT
+    for user in range(len(live.placed)):
+        live.placed[user, last] /= _RESCALE_AT
+    for shards in range(2):
+        for index in range(len(live.ids)):
+            for entry in range(last + 1):
+                live.sums[shards, index, entry] /= _RESCALE_AT

@@ -38,8 +38,8 @@ class Portrait:
         return total
 
 
-def portray(points: Floats, evidence: Evidence, cluster: Int64s, count: int) -> Portrait:
-    """Describe the clusters of the users who are at ``points`` (users, rank)."""
+def portray(scores: Floats, evidence: Evidence, cluster: Int64s, count: int) -> Portrait:
+    """Describe the clusters of users, whose first component is ``scores`` (users,)."""
     standard = evidence.standard
     totals = evidence.features.totals(np.eye(count)[cluster] * evidence.weight[:, None])
     totals = totals.transpose(0, 2, 1)
@@ -52,7 +52,6 @@ def portray(points: Floats, evidence: Evidence, cluster: Int64s, count: int) -> 
     variance = standard.rates @ steps**2 - (standard.rates @ steps) ** 2
     lean = (counts - expected) @ steps / size / np.sqrt(np.maximum(variance, 1e-3))[:, None]
 
-    scores = points[:, 0]
     bandwidth = silverman(scores)
     grid = grid_for(scores, bandwidth)
     bandwidth = max(bandwidth, grid[1] - grid[0])

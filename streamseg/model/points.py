@@ -1,0 +1,85 @@
+"""A folded-in user is a *point*: a position x, with a metric M that says where it is well known.
+
+A user who has seen only books is known along the directions that books load on, and not along the
+others. Their squared distance from a centroid c is therefore (x - c)' M (x - c), which up to a
+constant is c' M c - 2 c' M x. A point is stored as the row
+
+    M x  (rank entries),  M's lower triangle by rows,  1
+
+so that this distance is a dot product, and the centroid of some points is the position of their
+sum. Each M is scaled to the same size, so each user weighs the same.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats
+from streamseg.columnar.jit import inlined, kernel
+
+
+def point_width(rank: int) -> int:
+    return rank + rank * (rank + 1) // 2 + 1
+
+
+def positions(points: Floats, rank: int) -> Floats:
+    """(points, rank): the position of each point or sum of points; infinite for an empty sum."""
+    result = np.full((len(points), rank), np.inf)
+    _locate_all(np.ascontiguousarray(points), np.empty(points.shape[1]), result)
+    return result
+
+
+@kernel
+def locate(work: Floats, result: Floats, row: int) -> None:
+    """Solve for the position of the point in ``work``, which is spoilt, into ``result[row]``."""
+    rank = result.shape[1]
+    for pivot in range(rank):
+        for i in range(pivot + 1, rank):
+            factor = work[_at(rank, i, pivot)] / work[_at(rank, pivot, pivot)]
+            work[i] -= factor * work[pivot]
+            for j in range(pivot + 1, i + 1):
+                work[_at(rank, i, j)] -= factor * work[_at(rank, j, pivot)]
+    for pivot in range(rank - 1, -1, -1):
+        for i in range(pivot + 1, rank):
+            work[pivot] -= work[_at(rank, i, pivot)] * result[row, i]
+        result[row, pivot] = work[pivot] / work[_at(rank, pivot, pivot)]
+
+
+@kernel
+def expand(centroids: Floats, terms: Floats) -> None:
+    """Write ``terms`` (centroids, width): a point's dot product with one is c' M c - 2 c' M x."""
+    rank = centroids.shape[1]
+    for index in range(len(centroids)):
+        is_empty = rank == 0 or centroids[index, 0] == np.inf
+        for i in range(rank):
+            along = 0.0 if is_empty else centroids[index, i]
+            terms[index, i] = -2 * along
+            for j in range(i):
+                terms[index, _at(rank, i, j)] = 0.0 if is_empty else 2 * along * centroids[index, j]
+            terms[index, _at(rank, i, i)] = along * along
+        terms[index, terms.shape[1] - 1] = np.inf if is_empty else 0.0
+
+
+@inlined
+def gap(point: Floats, centroids: Floats, one: Any, other: Any) -> Any:
+    """The squared distance between two centroids, in a point's metric."""
+    rank, total = centroids.shape[1], 0.0
+    for i in range(rank):
+        for j in range(i + 1):
+            square = (centroids[one, i] - centroids[other, i]) * point[_at(rank, i, j)]
+            total += (1 + (j < i)) * square * (centroids[one, j] - centroids[other, j])
+    return total
+
+
+@inlined
+def _at(rank: int, i: int, j: int) -> int:
+    return rank + i * (i + 1) // 2 + j
+
+
+@kernel
+def _locate_all(points: Floats, work: Floats, result: Floats) -> None:
+    for row in range(len(points)):
+        for entry in range(len(work)):
+            work[entry] = points[row, entry]
+        if work[len(work) - 1] > 0:
+            locate(work, result, row)
