@@ -13,6 +13,7 @@ from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.pairs import Pairs
 from streamseg.errors import InputError
 from streamseg.events.labels import canonical, label_order
+from streamseg.events.rejects import listing, quote
 from streamseg.settings import Settings
 
 _SUCCESS_WORDS = (
@@ -50,7 +51,7 @@ def describe(labels: Sequence[str]) -> str:
     """What an event does to be a success."""
     if not labels:
         return "picks a popular item"
-    return "has the label " + " or ".join(f'"{label}"' for label in labels)
+    return "has the label " + " or ".join(map(quote, labels))
 
 
 def _label_question(
@@ -77,7 +78,7 @@ def _match(name: str, known: list[str]) -> str:
     for label in known:
         if canonical(label) == canonical(name):
             return label
-    raise InputError(f'--success: "{name}" is not a label; the labels are {", ".join(known)}')
+    raise InputError(f"--success: {quote(name)} is not a label; the labels are {listing(known, 12)}")
 
 
 def _popular_choices(timeline: Timeline) -> Bools:

@@ -9,10 +9,7 @@ import typer
 from pydantic import field_validator
 
 from streamseg.cli.progress import reading
-from streamseg.cli.replay import _Json as Json
-from streamseg.cli.replay import _Paths as Paths
-from streamseg.cli.replay import _Rejects as Rejects
-from streamseg.cli.tables import check_outputs
+from streamseg.cli.tables import Json, Paths, Rejects, check_outputs
 from streamseg.settings import Names, Options, Settings, option
 
 EXAMPLE = "streamseg backtest ratings.csv --label-bins 4 --segments 2,3,5 --report report.html"
@@ -65,7 +62,7 @@ def command(
     """Predict each event of a log from its past alone, and compare the segments with baselines."""
     variants = candidates.each()
     settings = variants[0]
-    outputs = {"--rejects": rejects}
+    outputs = {"--report": report, "--rejects": rejects}
     check_outputs(outputs, [*paths, settings.items] if settings.items else paths)
     from streamseg.backtest.study import Study
     from streamseg.backtest.timeline import Timeline

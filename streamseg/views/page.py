@@ -5,7 +5,7 @@ import hashlib
 import json
 from importlib.resources import files
 
-_SHARED_SCRIPTS = ("dom.js", "plot.js", "pictures.js")
+_SHARED_SCRIPTS = ("dom.js", "plot.js", "pictures.js", "history.js")
 
 _PAGE = """<!doctype html>
 <html lang="en">

@@ -14,7 +14,8 @@ let lookups = 0;
 async function ask(address, body) {
   const headers = { "Content-Type": "application/json" };
   // A header holds bytes, so the token goes in as UTF-8.
-  if (token) headers.Authorization = `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`;
+  if (token)
+    headers.Authorization = `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`;
   const options = { headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) };
   if (body) Object.assign(options, { method: "POST", body: JSON.stringify(body) });
   const reply = await fetch(address, options).catch(() => {
@@ -32,13 +33,17 @@ async function ask(address, body) {
 
 function span(seconds) {
   if (seconds == null) return "–";
-  const units = [[86400, "d"], [3600, "h"], [60, "min"]];
+  const units = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "min"],
+  ];
   const [size, unit] = units.find(([size]) => seconds >= 2 * size) ?? [1, "s"];
   return `${Math.floor(seconds / size)} ${unit}`;
 }
 
 function showConnection(problem) {
-  part("connection").textContent = problem ?? "live";
+  part("connection").textContent = problem ?? "connected";
   part("connection").classList.toggle("lost", problem != null);
 }
 
@@ -46,9 +51,9 @@ function showStatus({ events, users, model, status }) {
   const entries = [
     ["Users", format.whole(users)],
     ["Events", events < 1e8 ? format.whole(events) : format.short(events)],
-    ["Events a second", format.whole(status.event_rate)],
-    ["Lag, messages", format.whole(status.lag)],
-    ["Model version", model ? format.whole(model) : "none yet"],
+    ["Events/s", format.whole(status.event_rate)],
+    ["Lag", format.whole(status.lag)],
+    ["Model", model ? format.whole(model) : "none yet"],
     ["Model age", span(status.model_age)],
   ];
   part("status").replaceChildren(...tiles(entries));
@@ -59,7 +64,7 @@ async function refresh() {
   try {
     const data = await ask("v1/dashboard");
     showStatus(data);
-    (showPictures ??= cards(main, PICTURES))(data);
+    (showPictures ??= cards(main, [...MODEL_PANELS, ...HISTORY_PANELS]))(data);
   } catch (error) {
     showConnection(error.message);
   }
@@ -80,12 +85,19 @@ function describeUser({ user, segment, confidence, events, scores, model }) {
   ];
   const chips = entries
     .slice(0, SHOWN_SCORES)
-    .map(([category, score]) => html("li", {}, named(category), html("b", {}, format.three(score))));
+    .map(([category, score]) =>
+      html("li", {}, named(category), html("b", {}, format.three(score))),
+    );
   const more = entries.length - chips.length;
   return [
     html("h2", {}, named(user), place),
     hint(`${facts.filter(Boolean).join(" · ")}. Scores by category:`),
-    html("ul", { class: "scores" }, chips, more > 0 && html("li", {}, `${format.whole(more)} more`)),
+    html(
+      "ul",
+      { class: "scores" },
+      chips,
+      more > 0 && html("li", {}, `${format.whole(more)} more`),
+    ),
   ];
 }
 

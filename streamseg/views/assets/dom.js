@@ -1,6 +1,8 @@
 // Elements, numbers and cards. Whatever comes from a log enters the page as a text node or an
 // attribute's value, and never as markup.
 
+const NARROWEST = 240;
+
 function fill(node, properties, children) {
   const { style, ...attributes } = properties;
   for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
@@ -20,6 +22,9 @@ function svg(tag, properties = {}, ...children) {
 /** An id, a label or a category: cut to fit, and unable to turn the text around it. */
 const named = (text) => html("bdi", { class: "name", title: text }, text);
 
+/** For a sentence with names in it, where a direction override would reverse the numbers too. */
+const withoutControls = (text) => text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, "\ufffd");
+
 const hint = (text) => html("p", { class: "hint" }, text);
 
 /** A table whose cells are contents or ready-made `td`s. `text` lists the left-aligned columns. */
@@ -33,7 +38,11 @@ function table(headings, rows, { text = [0], kind = "" } = {}) {
     "table",
     { class: kind },
     html("thead", {}, html("tr", {}, headings.map(cell("th")))),
-    html("tbody", {}, rows.map((row) => html("tr", {}, row.map(cell("td"))))),
+    html(
+      "tbody",
+      {},
+      rows.map((row) => html("tr", {}, row.map(cell("td")))),
+    ),
   );
 }
 
@@ -53,7 +62,10 @@ const format = {
   four: numberFormat(places(4)),
   share: numberFormat({ style: "percent", ...places(1) }),
   shareTick: numberFormat({ style: "percent", maximumSignificantDigits: 3 }),
+  signedOne: numberFormat({ ...signed, ...places(1) }),
   signedTwo: numberFormat({ ...signed, ...places(2) }),
+  signedShare: numberFormat({ style: "percent", ...signed, ...places(1) }),
+  signedThree: numberFormat({ ...signed, ...places(3) }),
   signedFour: numberFormat({ ...signed, ...places(4) }),
 };
 
@@ -67,7 +79,7 @@ function tiles(entries) {
 
 /**
  * Adds a card for each panel to `parent`, and returns a function that shows data in them.
- * A panel is `{title, caption, wide, draw(data, width)}`.
+ * A panel is `{title, caption, wide, when(data), draw(data, width)}`; it is hidden unless `when`.
  */
 function cards(parent, panels) {
   let shown;
@@ -80,9 +92,11 @@ function cards(parent, panels) {
 
   function show(data) {
     shown = data;
-    panels.forEach(({ draw }, index) => {
+    panels.forEach(({ when, draw }, index) => {
       const body = bodies[index];
-      const content = html("div", {}, draw(data, body.clientWidth));
+      body.parentNode.hidden = when?.(data) === false;
+      if (body.parentNode.hidden) return;
+      const content = html("div", {}, draw(data, Math.max(body.clientWidth, NARROWEST)));
       // Leaving an unchanged card alone keeps the reader's selection and tooltip.
       if (!content.isEqualNode(body.firstChild)) body.replaceChildren(content);
     });

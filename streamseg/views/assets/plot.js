@@ -1,6 +1,6 @@
 // Scales, axes and marks for SVG charts, drawn at their real size so that text stays legible.
 
-const MARGIN = { left: 50, right: 16, top: 10, bottom: 42 };
+const MARGIN = { left: 50, right: 16, top: 10, bottom: 46 };
 
 /** Maps `[from, to]` onto `[start, end]`. */
 function scale([from, to], [start, end]) {
@@ -43,9 +43,9 @@ function bottomAxis({ left, right, bottom }, ticks, title) {
     svg("line", { class: "axis", x1: left, x2: right, y1: bottom, y2: bottom }),
     ticks.map(([x, text]) => [
       svg("line", { class: "axis", x1: x, x2: x, y1: bottom, y2: bottom + 4 }),
-      label(x, bottom + 17, text),
+      label(x, bottom + 20, text),
     ]),
-    label((left + right) / 2, bottom + 36, title),
+    label((left + right) / 2, bottom + 40, title),
   ];
 }
 
@@ -77,7 +77,11 @@ function stackedAreas(xs, y, layers) {
     const roof = values.map((value, index) => floor[index] + value);
     const outline = [path(xs, roof.map(y)), path([...xs].reverse(), floor.map(y).reverse())];
     floor = roof;
-    return svg("polygon", { class: "area", points: outline.join(" "), fill: color }, tooltip(title));
+    return svg(
+      "polygon",
+      { class: "area", points: outline.join(" "), fill: color },
+      tooltip(title),
+    );
   });
 }
 

@@ -18,17 +18,27 @@ const HISTORIES = {
 };
 
 const METRICS = [
-  { key: "log_loss", title: "Log-loss", spell: format.four, better: -1 },
-  { key: "auc", title: "AUC", spell: format.three, better: 1 },
-  { key: "accuracy", title: "Accuracy", spell: format.share, better: 1 },
+  { key: "log_loss", title: "Log-loss", spell: format.four, change: format.signedFour, better: -1 },
+  { key: "auc", title: "AUC", spell: format.three, change: format.signedThree, better: 1 },
+  {
+    key: "accuracy",
+    title: "Accuracy",
+    spell: format.share,
+    change: format.signedShare,
+    better: 1,
+  },
 ];
+const TITLES = METRICS.map(({ title }) => title);
 
-/** A difference, coloured where its interval excludes zero. */
-function estimate({ value, low, high }, better) {
-  if (low == null) return format.signedFour(value);
+/** A difference in one metric, coloured where its interval excludes zero. */
+function estimate(difference, { key, change, better }) {
+  const { value, low, high } = difference[key];
+  if (low == null) return change(value);
   const tone = low * high <= 0 ? "" : value * better > 0 ? "good" : "bad";
-  const interval = `${format.signedFour(low)} to ${format.signedFour(high)}`;
-  return [html("span", { class: tone }, format.signedFour(value)), html("span", { class: "interval" }, interval)];
+  return [
+    html("span", { class: tone }, change(value)),
+    html("div", { class: "interval" }, `${change(low)} to ${change(high)}`),
+  ];
 }
 
 /** One metric of several rivals, with the best in bold. */
@@ -44,10 +54,9 @@ function methodTable({ result: { methods, differences } }) {
   const rows = Object.keys(methods).map((name, row) => [
     [html("b", {}, name), html("div", { class: "hint" }, METHODS[name].meaning)],
     ...figures.map((column) => column[row]),
-    ...METRICS.map(({ key, better }) => differences[name] && estimate(differences[name][key], better)),
+    ...METRICS.map((metric) => differences[name] && estimate(differences[name], metric)),
   ]);
-  const titles = METRICS.map(({ title }) => title);
-  return table(["Method", ...titles, ...titles.map((title) => `${title}: segments minus this`)], rows);
+  return table(["Method", ...TITLES, ...TITLES.map((title) => `Δ ${title}`)], rows);
 }
 
 function candidateTable({ result: { candidates } }) {
@@ -55,17 +64,17 @@ function candidateTable({ result: { candidates } }) {
   const rows = candidates.map(({ segments, found, against_pool, moved }, row) => [
     segments === found ? String(found) : `${segments} (${found} at the end)`,
     ...figures.map((column) => column[row]),
-    estimate(against_pool.log_loss, -1),
+    estimate(against_pool, METRICS[0]),
     format.share(moved),
   ]);
-  const titles = METRICS.map(({ title }) => title);
-  return table(["Segments", ...titles, "Log-loss minus the pool's", "Moved by a snapshot"], rows);
+  return table(["Segments", ...TITLES, "Log-loss minus the pool's", "Moved by a snapshot"], rows);
 }
 
 /** Dates or, where the log is short, times of day; without times, shares of the log. */
 function periodNames(periods) {
   const starts = periods.map(({ start }) => start);
-  if (starts.includes(null)) return periods.map((_, index) => format.shareTick(index / periods.length));
+  if (starts.includes(null))
+    return periods.map((_, index) => format.shareTick(index / periods.length));
   const days = starts.map((start) => start.split("T")[0]);
   if (new Set(days).size > periods.length / 2) return days;
   return starts.map((start) => start.slice(-15, -4).replace("T", " "));
@@ -90,7 +99,8 @@ function gainOverTime({ result: { over_time: periods, methods } }, width) {
     const line = svg("polyline", { points: path(xs, gains[series].map(y)) });
     return svg("g", { class: "series", style }, line, dots);
   });
-  const key = (name) => html("span", { class: "key", style: { "--color": METHODS[name].color } }, name);
+  const key = (name) =>
+    html("span", { class: "key", style: { "--color": METHODS[name].color } }, name);
   return [
     chart(
       area,
@@ -116,7 +126,7 @@ function historyTable({ result }) {
     [HISTORIES[name], html("div", { class: "hint" }, `${format.whole(slice.events)} events`)],
     ...sliceCells(slice),
   ]);
-  return table(["", ...METRICS.map(({ title }) => title)], rows);
+  return table(["", ...TITLES], rows);
 }
 
 function segmentSliceTable({ result }) {
@@ -127,8 +137,7 @@ function segmentSliceTable({ result }) {
     format.share(slice.success_rate),
     ...sliceCells(slice),
   ]);
-  const titles = METRICS.map(({ title }) => title);
-  return table(["Segment", "Users at the end", "Events", "Success", ...titles], rows);
+  return table(["Segment", "Users at the end", "Events", "Success", ...TITLES], rows);
 }
 
 function summary({ helped, verdict, reasons, notes, question, success_rate, ...counts }) {
@@ -144,23 +153,28 @@ function summary({ helped, verdict, reasons, notes, question, success_rate, ...c
       html("p", {}, reasons.join(" ")),
       [`Predicted from earlier events alone: ${question}.`, ...notes].map(hint),
     ),
-    html("dl", { class: "tiles wide" }, tiles([...entries, ["Success", format.share(success_rate)]])),
+    html(
+      "dl",
+      { class: "tiles wide" },
+      tiles([...entries, ["Success", format.share(success_rate)]]),
+    ),
   ];
 }
 
-const report = JSON.parse(document.getElementById("data").textContent);
-const main = document.querySelector("main");
 const AGAINST_POOL = "Each pair is pool → segments, the better in bold.";
-const panels = [
+const BACKTEST_PANELS = [
   {
     title: "Methods",
-    caption: "Lower log-loss is better. Intervals are 95%, from a bootstrap over users; green favours the segments.",
+    caption:
+      "Lower log-loss is better. Δ is the segments minus the method, with a 95% interval from a " +
+      "bootstrap over users; green favours the segments.",
     draw: methodTable,
     wide: true,
   },
-  report.result.candidates.length > 1 && {
+  {
     title: "Number of segments",
     caption: "The rest of this page is about the first row.",
+    when: ({ result }) => result.candidates.length > 1,
     draw: candidateTable,
     wide: true,
   },
@@ -174,6 +188,8 @@ const panels = [
   },
 ];
 
+const report = JSON.parse(document.getElementById("data").textContent);
+const main = document.querySelector("main");
 document.getElementById("source").append(html("bdi", {}, report.source));
 main.append(...summary(report.result));
-cards(main, [...panels.filter(Boolean), ...PICTURES])(report);
+cards(main, [...BACKTEST_PANELS, ...MODEL_PANELS, ...HISTORY_PANELS])(report);
