@@ -35,6 +35,15 @@ class View:
     def users(self) -> int:
         return sum(report.users for report in self.reports.values())
 
+    @property
+    def held(self) -> set[int]:
+        """The shards whose last holder has not left."""
+        return {number for number, note in self.holders.items() if not note.has_left}
+
+    def ticket(self, shard: int) -> int:
+        report = self.reports.get(shard)
+        return report.ticket if report else 0
+
     def has_saved(self, ends: Ends) -> bool:
         """Whether every shard has a checkpoint that reaches these ends."""
         shards = max(map(len, ends.values()))

@@ -1,6 +1,7 @@
 """A shard's checkpoints, which a worker that has lost the shard can neither harm nor outrank."""
 
 import re
+from typing import Any
 
 from streamseg.service.cluster.tickets import name_under, names_below, ticket_of
 from streamseg.state.bundle import Bundle
@@ -26,6 +27,8 @@ class ShardStore(Checkpoints):
     def __init__(self, folder: Folder, ticket: int = 0) -> None:
         super().__init__(folder)
         self.ticket, self._count = ticket, 0
+        self.undisputed: dict[str, Any] = {}
+        """The inputs of the last checkpoint made before anybody else claimed the shard."""
 
     def save(self, bundle: Bundle) -> None:
         """Publish a checkpoint, and only then remove those before the previous one."""
@@ -33,14 +36,16 @@ class ShardStore(Checkpoints):
         name = name_under(self.ticket, f"checkpoint-{self._count:09}.npz")
         self.folder.write(name, bundle)
         names = self.folder.names()
-        checkpoints = list(filter(_CHECKPOINT.fullmatch, names))
-        if any((ticket_of(other) or 0) > self.ticket for other in checkpoints):
+        later = [other for other in names if (ticket_of(other) or 0) > self.ticket]
+        if not later:
+            self.undisputed = bundle.meta.get("inputs", {})
+        elif any(map(_CHECKPOINT.fullmatch, later)):
             # Nobody will read it, and it may hold users whom the new holder has forgotten.
             self.folder.remove(name)
             raise OSError(f"another worker has taken over {self.folder}")
         previous, self._sound = self._sound, name
-        older = {*names_below(self.ticket, names), *checkpoints} - {name, previous}
-        for old in sorted(older):
+        older = {*names_below(self.ticket, names), *filter(_CHECKPOINT.fullmatch, names)}
+        for old in sorted(older - {name, previous}):
             self.folder.remove(old)
 
     def _checkpoints(self) -> list[str]:

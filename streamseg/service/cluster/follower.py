@@ -48,17 +48,18 @@ class Follower:
                 log.warning("%s; the next snapshot replaces it.", error)
                 self.damaged = version
 
+    def _owing(self, handed_in: dict[int, int]) -> list[Held]:
+        return [held for held in self._shards() if handed_in.get(held.number, 0) < held.ticket]
+
     def _tally(self, version: int, listing: Listing) -> None:
-        handed_in = listing.parts(version, "tally")
-        if owing := [held for held in self._shards() if held.number not in handed_in]:
+        if owing := self._owing(listing.parts(version, "tally")):
             now = self._rounds.read(version, "call").meta["time"]
             for held in owing:
                 tally = self._crew.on_loop(partial(_count, held, now))
                 self._rounds.write_part(version, "tally", held.number, held.ticket, tally.dump())
 
     def _sample(self, version: int, listing: Listing) -> None:
-        handed_in = listing.parts(version, "sample")
-        if owing := [held for held in self._shards() if held.number not in handed_in]:
+        if owing := self._owing(listing.parts(version, "sample")):
             pool = self._rounds.read(version, "pool")
             for held in owing:
                 self._share(version, pool, held)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from streamseg.engine.engine import Engine
 from streamseg.engine.sharding import PoolShare
+from streamseg.service.cluster.checkpoints import ShardStore
 from streamseg.service.shard import Shard
 from streamseg_connectors.kafka.admin import Offsets
 
@@ -12,8 +13,7 @@ from streamseg_connectors.kafka.admin import Offsets
 @dataclass(eq=False)
 class Held:
     number: int
-    ticket: int
-    """Confirmed by Kafka when the shard was taken over."""
+    store: ShardStore
     shard: Shard
     pool: PoolShare
     backlog: Offsets
@@ -23,6 +23,11 @@ class Held:
     pooled: int = 0
     """The last snapshot under whose pool it was rescored."""
     sampled_at: float = field(default_factory=time.monotonic)
+
+    @property
+    def ticket(self) -> int:
+        """Confirmed by Kafka when the shard was taken over."""
+        return self.store.ticket
 
     @property
     def engine(self) -> Engine:

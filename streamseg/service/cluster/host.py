@@ -19,6 +19,7 @@ from streamseg.service.cluster.holdings import Holdings
 from streamseg.service.cluster.keying import Keying
 from streamseg.service.cluster.leader import Leader
 from streamseg.service.cluster.notes import Ends, Note, Report
+from streamseg.service.cluster.repairs import Repairs
 from streamseg.service.cluster.rounds import Rounds
 from streamseg.service.cluster.terms import Terms
 from streamseg.service.cluster.threads import Crew
@@ -40,7 +41,7 @@ class ClusterHost:
         self.keying: Keying | None = None
         """None until Kafka has said how many partitions there are."""
         self.board = Board(terms.state)
-        self.holdings = Holdings(terms.state, context, terms.restore)
+        self.holdings = Holdings(terms, self.board, context)
         self._terms, self._context = terms, context
         self._charter: Charter | None = None
         # An object store charges for each request, and takes longer over it.
@@ -52,6 +53,7 @@ class ClusterHost:
         self._reports: dict[int, Report] = {}
         self._taken_in: tuple[View, list[tuple[int, int]]] | None = None
         self._next_gossip = 0.0
+        self._overdue = 0.0  # when a shard without a holder is worth a warning
         self._ends: Ends | None = None
         self._last_model: int | None = None  # the one that --until-end waits for
 
@@ -110,7 +112,7 @@ class ClusterHost:
         """After ``close`` or an error. The last note stays, for what it says of the checkpoints."""
         self._crew.dismiss(_PATIENCE)
         if self.keying:
-            self.board.note = replace(self._note(), address=None, ends=None)
+            self.board.note = replace(self._note(), address=None, ends=None, has_left=True)
             with suppress(OSError):
                 self.board.post()
         self.holdings.leave(_PATIENCE)
@@ -121,6 +123,12 @@ class ClusterHost:
         self._crew.start("board", self.board.exchange)
         self._crew.start("follow", self._follower.step)
         self._crew.start("lead", Leader(*parts, self._context, charter.shards).step)
+        if self._context.options.output_topic:
+            repairs = Repairs(
+                self._terms.state, self.holdings, self.keying, self._crew, self._context
+            )
+            self._crew.start("repair", repairs.step)
+        self._watch_for_vacancies(set())
         log.info("Joining group %s for %d shards.", charter.group, charter.shards)
         return charter
 
@@ -129,16 +137,26 @@ class ClusterHost:
         view = self.board.view
         for note in view.notes:
             self.keying.learn(note.partitioner)
-        for held in self.holdings.held.values():
-            report = view.reports.get(held.number)
-            if not held.active and report and report.ticket > held.ticket:
-                self.holdings.drop(held.number)
         shards = self.holdings.active()
         now = view, [(held.number, held.engine.version) for held in shards]
         if len(view.reports) == self.keying.shards and now != self._taken_in:
             gossip.take_in(shards, [view.reports[number] for number in sorted(view.reports)])
             self._taken_in = now
         self.board.note = self._note()
+        self._watch_for_vacancies(set(range(self.keying.shards)) - view.held)
+
+    def _watch_for_vacancies(self, vacant: set[int]) -> None:
+        now = time.monotonic()
+        if vacant and now < self._overdue:
+            return
+        if vacant:
+            log.warning(
+                "No worker of this state holds shard %d. Unless it is still being loaded, "
+                "a consumer with another --state is using group %s.",
+                min(vacant),
+                self._context.options.group,
+            )
+        self._overdue = now + self._context.options.kafka_timeout.total_seconds()
 
     def _note(self) -> Note:
         assert self.keying

@@ -61,7 +61,7 @@ class Keying:
         return partition_of(user, self.partitioner or "java", self.shards)
 
     def homes(self, users: pa.Array) -> Int32s:
-        """Each user's shard. Until the partitioner is known, either is right for all known users."""
+        """Each user's shard. Until the partitioner is known, both agree on all known users."""
         return partitions_of(users, self.partitioner or "java", self.shards)
 
     def belong(self, users: pa.Array, shard: int) -> Bools:

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from streamseg.errors import StreamsegError
@@ -34,33 +34,29 @@ class _AbandonedError(Exception):
     """This round will have no model. Whoever holds partition 0 next calls another."""
 
 
+@dataclass(frozen=True)
 class Leader:
     """Runs on every worker, and does nothing on those that do not hold partition 0."""
 
-    def __init__(
-        self,
-        rounds: Rounds,
-        board: Board,
-        holdings: Holdings,
-        follower: Follower,
-        crew: Crew,
-        context: Context,
-        shards: int,
-    ) -> None:
-        self._rounds, self._board, self._holdings = rounds, board, holdings
-        self._follower, self._crew, self._context, self._shards = follower, crew, context, shards
+    rounds: Rounds
+    board: Board
+    holdings: Holdings
+    follower: Follower
+    crew: Crew
+    context: Context
+    shards: int
 
     def step(self) -> None:
-        held = self._holdings.held.get(0)
+        held = self.holdings.held.get(0)
         if held is None or not held.active:
             return
-        listing, view, outcome = self._rounds.list(), self._board.view, self._follower.outcome
+        listing, view, outcome = self.rounds.list(), self.board.view, self.follower.outcome
         done = listing.newest("model")
-        if done > max(outcome.model.version if outcome else 0, self._follower.damaged):
+        if done > max(outcome.model.version if outcome else 0, self.follower.damaged):
             return  # not read yet
         served = outcome.served if outcome else []
-        self._rounds.tidy(listing)
-        self._board.tidy(served)
+        self.rounds.tidy(listing)
+        self.board.tidy(served)
         at_end = [note.worker for note in view.notes if note.ends and view.has_saved(note.ends)]
         wanted = not set(at_end) <= set(served) or self._is_unfinished(listing)
         if view.users and (wanted or _is_due(view, done, held.engine.settings)):
@@ -68,7 +64,7 @@ class Leader:
 
     def _is_unfinished(self, listing: Listing) -> bool:
         done = listing.newest("model")
-        return listing.newest("call") > done or 0 < done <= self._follower.damaged
+        return listing.newest("call") > done or 0 < done <= self.follower.damaged
 
     def _attempt(self, lead: Callable[[], None]) -> None:
         try:
@@ -78,22 +74,22 @@ class Leader:
         except (OSError, StoppedError):
             raise
         except Exception as error:
-            if self._context.options.until_end:
+            if self.context.options.until_end:
                 raise StreamsegError(f"the snapshot failed: {error!r}") from error
             log.error("A snapshot failed; the last model keeps serving.", exc_info=error)
-            self._context.metrics.snapshot.failures.inc()
-            self._crew.rest(_PAUSE_AFTER_FAILURE)
+            self.context.metrics.snapshot.failures.inc()
+            self.crew.rest(_PAUSE_AFTER_FAILURE)
 
     def _lead(self, held: Held, view: View, at_end: list[str]) -> None:
         started, settings = time.monotonic(), held.engine.settings
         version = self._draw_version(held)
         now = _event_time(view, settings)
-        self._rounds.write(version, "call", Bundle({"time": now}, {}))
+        self.rounds.write(version, "call", Bundle({"time": now}, {}))
 
         tickets, tallies = self._collect(held, version, "tally")
         pool = Tally.sum([Tally.load(tally) for tally in tallies]).dump()
         terms = {"time": now, "tickets": tickets, "quotas": self._quotas()}
-        self._rounds.write(version, "pool", Bundle(terms, pool.arrays))
+        self.rounds.write(version, "pool", Bundle(terms, pool.arrays))
         del tallies, pool
 
         parts = [Sample.load(p.meta, p.arrays) for p in self._collect(held, version, "sample")[1]]
@@ -103,39 +99,44 @@ class Leader:
         model = replace(fit(sample, settings, self._previous(held)), version=version)
         if not held.active:
             raise _AbandonedError
-        self._rounds.write(version, "model", Outcome(model, at_end).dump())
+        self.rounds.write(version, "model", Outcome(model, at_end).dump())
         seconds = time.monotonic() - started
         log.info("Model %d has %d segments (%.1f s).", version, len(model.ids), seconds)
 
     def _draw_version(self, held: Held) -> int:
-        version = self._rounds.claim(above=held.engine.version)
-        while not self._holdings.confirm(held):
+        version = self.rounds.claim(above=held.engine.version)
+        while not self.holdings.confirm(held):
             self._keep_waiting(held, version)
         return version
 
     def _collect(self, held: Held, version: int, kind: Part) -> tuple[list[int], list[Bundle]]:
         """Every shard's part, with the ticket under which it was written."""
-        while len(parts := self._rounds.list().parts(version, kind)) < self._shards:
+        while not self._is_complete(parts := self.rounds.list().parts(version, kind)):
             self._keep_waiting(held, version)
-        bundles = [self._rounds.read_part(version, kind, *part) for part in parts.items()]
+        bundles = [self.rounds.read_part(version, kind, *part) for part in parts.items()]
         return list(parts.values()), bundles
 
+    def _is_complete(self, parts: dict[int, int]) -> bool:
+        """A part from a shard's former holder does not count once the next one is known."""
+        reports = self.board.view.reports.values()
+        return len(parts) == self.shards and all(parts[r.number] >= r.ticket for r in reports)
+
     def _keep_waiting(self, held: Held, version: int) -> None:
-        if not held.active or self._follower.damaged >= version:
+        if not held.active or self.follower.damaged >= version:
             raise _AbandonedError
-        self._crew.rest()
+        self.crew.rest()
 
     def _quotas(self) -> list[int]:
         """How many users each shard sends: its share of the sample, and ample room for chance."""
-        view = self._board.view
+        view = self.board.view
         share = SAMPLE_USERS / max(view.users, SAMPLE_USERS)
-        if share == 1 or len(view.reports) < self._shards:
-            return [SAMPLE_USERS] * self._shards
-        means = [share * view.reports[number].users for number in range(self._shards)]
+        if share == 1 or len(view.reports) < self.shards:
+            return [SAMPLE_USERS] * self.shards
+        means = [share * view.reports[number].users for number in range(self.shards)]
         return [min(int(1.2 * mean + 6 * math.sqrt(mean)) + 100, SAMPLE_USERS) for mean in means]
 
     def _previous(self, held: Held) -> Model | None:
-        outcome = self._follower.outcome
+        outcome = self.follower.outcome
         if outcome and outcome.model.version > held.engine.version:
             return outcome.model
         return held.engine.model

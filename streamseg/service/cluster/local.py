@@ -18,8 +18,8 @@ class LocalShards:
 
     def find(self, shard: int) -> Held | None:
         """The shard, if it is here and no later holder is known."""
-        held, report = self._holdings.held.get(shard), self._board.view.reports.get(shard)
-        return None if held is None or (report and report.ticket > held.ticket) else held
+        held = self._holdings.held.get(shard)
+        return held if held and held.ticket >= self._board.view.ticket(shard) else None
 
     def lookup(self, held: Held, user: str) -> Lookup | None:
         found = held.engine.lookup(user)

@@ -1,6 +1,6 @@
 """What each worker tells the others about its shards. A note is news, and never a claim."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from streamseg.columnar.arrays import Arrays, prefixed, under
@@ -60,6 +60,7 @@ class Note:
     ends: Ends | None
     """Where its ``--until-end`` stops."""
     reports: tuple[Report, ...]
+    has_left: bool = False
 
     @property
     def is_blank(self) -> bool:
@@ -78,4 +79,4 @@ class Note:
             Report.load(meta, under(str(place), bundle.arrays))
             for place, meta in enumerate(bundle.meta["reports"])
         )
-        return cls(**bundle.meta | {"reports": reports})
+        return replace(cls(**bundle.meta), reports=reports)

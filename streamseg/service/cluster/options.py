@@ -1,8 +1,8 @@
 """The settings of a cluster's worker."""
 
-from typing import ClassVar, Literal, get_args
+from typing import ClassVar, Literal, Self, get_args
 
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
 from streamseg.service.http.options import Address
 from streamseg.settings import Options, option
@@ -32,3 +32,9 @@ class ClusterOptions(Options):
     @classmethod
     def _check_address(cls, text: str | None) -> str | None:
         return None if text is None else str(Address.parse(text))
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if not self.cluster and (self.advertise or self.partitioner):
+            raise ValueError("--advertise and --partitioner need --cluster")
+        return self

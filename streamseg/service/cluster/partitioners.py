@@ -36,7 +36,7 @@ def _murmur2(data: Bytes, start: Any, stop: Any) -> Any:
     """The hash of Java's producer. Words are held in 64 bits and cut back after each product."""
     digest = _MURMUR_SEED ^ (stop - start)
     while stop - start >= 4:
-        word = 0
+        word = np.int64(0)
         for byte in range(4):
             word |= np.int64(data[start + byte]) << 8 * byte
         word = word * _MURMUR_FACTOR & _WORD

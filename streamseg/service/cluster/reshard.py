@@ -32,8 +32,8 @@ def reshard(old: str, new: str, shards: int | None, partitioner: Partitioner | N
     partitioner = partitioner or read_partitioner(source)
     if partitioner is None:
         raise InputError(
-            "--partitions needs --partitioner: java if the producers are Java's client, kafka-python "
-            "or `streamseg produce`, and librdkafka if they are librdkafka's with its default"
+            "--partitions needs --partitioner: java for Java's producer and `streamseg produce`, "
+            "or librdkafka for librdkafka's default"
         )
     engine = _load_whole(old)
     _split(engine, target, shards, partitioner)

@@ -21,10 +21,12 @@ log = logging.getLogger(__name__)
 def load_shards(state: Folder) -> list[Engine]:
     """The engine in each shard's newest checkpoint. Workers may be running."""
     charter = Charter.read(state)
+    if charter is None:
+        raise InputError(f"{state} holds no checkpoint yet")
     engines = []
-    for number in range(charter.shards if charter else 0):
+    for number in range(charter.shards):
         if bundle := ShardStore(shard_folder(state, number)).load():
-            engines.append(Engine.restore(bundle, charter and charter.settings))
+            engines.append(Engine.restore(bundle, charter.settings))
         else:
             log.warning("Shard %d has no checkpoint yet, so its users are missing.", number)
     if not engines:

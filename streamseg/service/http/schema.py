@@ -34,6 +34,8 @@ class Lookup(Body):
 class LookupRequest(Body):
     """Whom to look up."""
 
+    model_config = ConfigDict(allow_inf_nan=False)
+
     users: Annotated[list[StrictStr | StrictInt | StrictFloat], Field(max_length=MAX_BATCH)]
     """Ids are text: 42 and "42" are one user."""
 

@@ -1,0 +1,118 @@
+"""Any worker answers for the whole cluster, and says 503 where it cannot be sure."""
+
+import signal
+from collections import Counter
+
+import httpx
+import pytest
+
+from streamseg.service.cluster.partitioners import partition_of
+from streamseg.service.saved import open_saved
+from streamseg.settings import Settings
+from tests.support.cluster import HTTP, one_engine, planted, resume, shards_of
+from tests.support.service import send
+
+EVENTS = planted(200)
+USERS = sorted({event["user"] for event in EVENTS})
+SLOW_TO_COUNT = """
+import time
+from streamseg.engine.engine import Engine
+ingest = Engine.ingest
+Engine.ingest = lambda *arguments: (time.sleep(1), ingest(*arguments))[1]
+"""
+
+
+def test_each_worker_answers_for_everyone_under_one_pool(cluster):
+    odd = [EVENTS[0] | {"user": "a/b?é\n名"}]
+    send(cluster.broker, cluster.topic, EVENTS[:2000])
+    cluster.flags += ["--snapshot-every", 1000]  # which no shard reaches alone
+    workers = cluster.start(), cluster.start()
+    cluster.spread(*workers)
+    cluster.settle(workers[0], 2000)
+    send(cluster.broker, cluster.topic, EVENTS[2000:] + odd)
+    cluster.settle(workers[0], len(EVENTS) + 1)
+    single = one_engine(EVENTS + odd, Settings(repeats="all"))
+    users = [*USERS, odd[0]["user"]]
+
+    def agree():
+        """Waits out snapshots that are still under way, and notes that are still travelling."""
+        asked = {"users": [*users, "nobody"]}
+        bodies = [HTTP.post(f"{w.url}/v1/users:lookup", json=asked).json() for w in workers]
+        listed = [worker.segments() for worker in workers]
+        if bodies[0] != bodies[1] or listed[0] != listed[1] or "users" not in bodies[0]:
+            return False
+        exact = [pytest.approx(single.lookup(user).scores, rel=1e-9) for user in users]
+        same = bodies[0]["model"] == listed[0].get("model")
+        return (
+            same and [u["scores"] for u in bodies[0]["users"]] == exact and (bodies[0], listed[0])
+        )
+
+    body, listed = cluster.until(agree)
+    assert body["unknown"] == ["nobody"]
+    assert {lookup["model"] for lookup in body["users"]} == {body["model"]}
+    sizes = Counter(lookup["segment"] for lookup in body["users"])
+    assert {segment["id"]: segment["users"] for segment in listed["segments"]} == sizes
+
+    for worker in workers:
+        assert worker.get("/readyz").status_code == 200
+        assert worker.get("/v1/dashboard").status_code == 200
+        assert worker.get("/v1/users/a%2Fb%3F%C3%A9%0A%E5%90%8D").json()["events"] == 1
+        assert {worker.get(f"/v1/users/nobody-{n}").status_code for n in range(12)} == {404}
+        assert worker.get("/v1/segments/99/users").status_code == 404
+    first = workers[0].get("/v1/segments/0/users?limit=20").json()
+    rest = HTTP.get(f"{workers[1].url}/v1/segments/0/users", params={"after": first["next"]}).json()
+    assert first["users"] + rest["users"] == sorted(
+        lookup["user"] for lookup in body["users"] if lookup["segment"] == 0
+    )
+
+
+def test_a_user_who_was_known_is_never_unknown_while_their_shard_moves(cluster):
+    cluster.flags += ["--checkpoint-every", "1h", "--partitioner", "java"]
+    workers = cluster.start(patch=SLOW_TO_COUNT), cluster.start(patch=SLOW_TO_COUNT)
+    cluster.spread(*workers)
+    (sleeper,) = (worker for worker in workers if 0 not in shards_of(worker))
+    (other,) = set(workers) - {sleeper}
+    user = next(u for u in USERS if partition_of(u, "java", 4) in shards_of(sleeper))
+    cluster.until(lambda: open_saved(str(cluster.state)))
+    send(cluster.broker, cluster.topic, EVENTS)  # which no checkpoint will hold
+    cluster.settle(other, len(EVENTS))
+    assert other.get(f"/v1/users/{user}").status_code == 200
+
+    sleeper.process.send_signal(signal.SIGSTOP)
+    answers = []
+
+    def answered():
+        answers.append(other.get(f"/v1/users/{user}"))
+        return answers[-1].status_code == 200
+
+    cluster.until(answered)
+    assert {answer.status_code for answer in answers[:-1]} == {503}
+    assert {answer.headers["Retry-After"] for answer in answers[:-1]} == {"1"}
+
+    newcomer = next(
+        name
+        for name in (f"new-{n}" for n in range(99))
+        if partition_of(name, "java", 4) == partition_of(user, "java", 4)
+    )
+    send(cluster.broker, cluster.topic, [EVENTS[0] | {"user": newcomer}])
+    cluster.until(lambda: other.get(f"/v1/users/{newcomer}").status_code == 200)
+    with httpx.Client(trust_env=False, timeout=60) as client:
+        url = f"{sleeper.url}/v1/users/{newcomer}"
+        resume(sleeper)
+        while (status := client.get(url).status_code) != 200:
+            assert status == 503
+
+
+def test_workers_pass_the_token_on_and_say_when_theirs_differ(cluster):
+    send(cluster.broker, cluster.topic, EVENTS)
+    first, second = cluster.start("--token", "one"), cluster.start("--token", "one")
+
+    def ask():
+        return HTTP.get(f"{first.url}/v1/segments", headers={"Authorization": "Bearer one"}).json()
+
+    for worker in (first, second):
+        worker.said("Took over")
+    cluster.until(lambda: ask().get("events") == len(EVENTS))
+    assert HTTP.post(f"{second.url}/v1/shards", json={}).status_code == 401
+    cluster.start("--token", "two")
+    cluster.until(lambda: "another token" in ask().get("detail", ""))
