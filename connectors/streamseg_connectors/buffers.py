@@ -5,7 +5,7 @@ which takes longer than reading millions of rows.
 """
 
 from collections.abc import Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
@@ -38,8 +38,7 @@ def string_lists(lists: Sequence[Sequence[str | None]]) -> pa.ListArray:
 
 def bounds_of(pieces: Sequence[Any]) -> NDArray[np.int32]:
     """Where each piece would start if they were joined, and where the last would end."""
-    lengths = np.fromiter(chain([0], map(len, pieces)), np.int32, len(pieces) + 1)
-    return lengths.cumsum(out=lengths)
+    return np.fromiter(accumulate(map(len, pieces), initial=0), np.int32, len(pieces) + 1)
 
 
 def from_numpy(values: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> pa.Array:

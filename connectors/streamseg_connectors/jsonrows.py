@@ -5,18 +5,17 @@ parses whole batches, strictly, and any batch that departs from those types goes
 again. Both ways accept the same documents and give the same values.
 """
 
+import codecs
 import json
-from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
-import numpy as np
 import orjson
 import pyarrow as pa
-import pyarrow.json
 
-from streamseg_connectors.buffers import numbers, owned, present, whole
-from streamseg_connectors.frames import leaves
+from streamseg_connectors.jsonstrict import MAX_FIELDS, parse_strictly, schema_of
 from streamseg_connectors.limits import MAX_ROW_BYTES
 from streamseg_connectors.records import Flat, flatten_all, tabulate
 from streamseg_connectors.rows import (
@@ -30,21 +29,11 @@ from streamseg_connectors.rows import (
     everything,
     table_of,
 )
-from streamseg_connectors.values import EXACT
 
-_FEW = 128
+_FEW = 64
 """Below this many documents, Arrow's fixed cost outweighs its speed."""
 
-_MAX_FIELDS = 128
-"""Arrow builds a column for every field, so records that keep bringing new names are not for it."""
-
-_TYPES = {
-    str: pa.string(),
-    int: pa.int64(),
-    float: pa.float64(),
-    bool: pa.bool_(),
-    list: pa.list_(pa.string()),
-}
+_DIGITS = bytes(ord("0" if chr(byte) in "-0123456789" else " ") for byte in range(256))
 
 
 class JsonParser:
@@ -52,101 +41,55 @@ class JsonParser:
 
     def __init__(self, wanted: Wanted = everything) -> None:
         self._wanted = wanted
-        self._types: dict[str, pa.DataType] = {}
-        self._options: pyarrow.json.ParseOptions | None = None
+        self._schema: pa.Schema | None = None
+        self._examples: dict[str, Any] = {}
+        """For each field, a document that has it, so that rare fields stay in the schema."""
 
     def parse(self, documents: Sequence[bytes], place: Describe) -> Rows:
         """A row for each document. One that is no JSON object is a fault, and costs no other."""
         faults: dict[int, Fault] = {}
-        many = len(documents) >= _FEW
-        strict = _parse_together(documents, self._options) if many and self._options else None
-        if strict is not None:
-            kept = {name: column for name, column in strict.items() if self._wanted(name)}
-            table = table_of(list(kept), list(kept.values()), len(documents))
-            layout = Layout("records", tuple(strict))
-        else:
-            records = flatten_all(_parse_each(documents, faults), faults)
-            table, layout = tabulate(records, self._wanted)
-            if many and len(layout.names) <= _MAX_FIELDS:
-                self._learn(records, layout.names)
-        return Rows(table, layout, place, lambda row: _shown(documents[row]), faults)
-
-    def _learn(self, records: list[Flat], names: Sequence[str]) -> None:
-        seen = {name: _usual_type([record.get(name) for record in records]) for name in names}
-        types = {name: kind for name, kind in seen.items() if kind != pa.null()}
-        for name, kind in [*self._types.items(), *seen.items()]:
-            if len(types) < _MAX_FIELDS:
-                types.setdefault(name, kind)
-        self._types = types
-        self._options = pyarrow.json.ParseOptions(
-            explicit_schema=pa.schema(_nested(types)), unexpected_field_behavior="error"
+        table, layout = self._at_once(documents) or self._one_by_one(documents, faults)
+        return Rows(
+            table,
+            layout,
+            place,
+            lambda row: documents[row].decode(errors="backslashreplace"),
+            faults,
         )
 
+    def _at_once(self, documents: Sequence[bytes]) -> tuple[pa.Table, Layout] | None:
+        if self._schema is None or len(documents) < _FEW:
+            return None
+        columns = parse_strictly(documents, self._schema)
+        if columns is None:
+            return None
+        kept = {name: column for name, column in columns.items() if self._wanted(name)}
+        table = table_of(list(kept), list(kept.values()), len(documents))
+        return table, Layout("records", tuple(columns))
 
-def _shown(document: bytes) -> str:
-    return document.decode(errors="backslashreplace")
+    def _one_by_one(
+        self, documents: Sequence[bytes], faults: dict[int, Fault]
+    ) -> tuple[pa.Table, Layout]:
+        parsed = _parse_each(documents, faults)
+        records = flatten_all(parsed, faults)
+        table, layout = tabulate(records, self._wanted)
+        if len(documents) >= _FEW and len(layout.names) <= MAX_FIELDS:
+            self._learn(parsed, records, layout.names)
+        return table, layout
 
-
-def _usual_type(values: list[Any]) -> pa.DataType:
-    counts = Counter(map(type, values))
-    del counts[type(None)]
-    usual = max(counts, key=counts.__getitem__, default=type(None))
-    return _TYPES.get(float if usual is int and float in counts else usual, pa.null())
-
-
-def _nested(types: dict[str, pa.DataType]) -> list[tuple[str, pa.DataType]]:
-    """Dotted names as structs. Where a name is both a value and an object, the first one wins."""
-    groups: dict[str, dict[str, pa.DataType]] = {}
-    for name, kind in types.items():
-        head, _, rest = name.partition(".")
-        groups.setdefault(head, {})[rest] = kind
-    fields = []
-    for head, group in groups.items():
-        inner = {name: kind for name, kind in group.items() if name}
-        is_value = not inner or (next(iter(group)) == "" and group[""] != pa.null())
-        fields.append((head, group[""] if is_value else pa.struct(_nested(inner))))
-    return fields
-
-
-def _parse_together(
-    documents: Sequence[bytes], options: pyarrow.json.ParseOptions
-) -> dict[str, pa.Array] | None:
-    """The columns that have a value, or None unless every document is beyond doubt."""
-    data = _joined(documents) or _joined([document.strip(b" \t\r\n") for document in documents])
-    if data is None or max(map(len, documents)) > MAX_ROW_BYTES:
-        return None
-    reading = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)
-    try:
-        table = pyarrow.json.read_json(pa.BufferReader(owned(data)), reading, options)
-        table.validate(full=True)  # The parser does not look at the encoding.
-    except pa.ArrowException:
-        return None
-    columns = {
-        name: whole(column)
-        for field in zip(table.column_names, table.columns, strict=True)
-        for name, column in leaves(*field)
-        if column.null_count < len(column)
-    }
-    exact = all(_is_exact(column) for column in columns.values() if column.type == pa.float64())
-    return columns if exact and len(table) == len(documents) else None
-
-
-def _joined(documents: Sequence[bytes]) -> bytes | None:
-    """One document a line, provided that each starts with { and ends with }.
-
-    Valid JSON has ``}`` before ``{`` only between two documents. So none can run on into the next,
-    and if Arrow finds as many objects as there are documents, each document is one of them.
-    """
-    lengths = np.fromiter(map(len, documents), np.int64, len(documents))
-    data = b"\n".join([*documents, b""])
-    view, ends = np.frombuffer(data, np.uint8), np.cumsum(lengths + 1) - 1
-    braced = (view[ends - lengths] == ord("{")).all() and (view[ends - 1] == ord("}")).all()
-    return data if braced and len(data) < 2**30 and b"\0" not in data else None
-
-
-def _is_exact(column: pa.Array) -> bool:
-    """Arrow takes NaN, which is not JSON, and rounds a long integer among floats."""
-    return bool((np.abs(numbers(column, np.float64)[present(column)]) < EXACT).all())
+    def _learn(self, parsed: list[Any], records: list[Flat], names: Sequence[str]) -> None:
+        if len(self._examples.keys() | names) > MAX_FIELDS:
+            self._examples.clear()
+        for name in names:
+            filled = (row for row, record in enumerate(records) if record.get(name) is not None)
+            holders = (row for row, record in enumerate(records) if name in record)
+            self._examples[name] = parsed[next(chain(filled, holders))]
+        # Ordinary documents outvote an odd one on a field's type.
+        spread = range(0, len(parsed), len(parsed) // _FEW)
+        examples = {id(example): example for example in self._examples.values()}
+        self._schema = schema_of(
+            [*(parsed[row] for row in spread if records[row]), *examples.values()]
+        )
 
 
 def _parse_each(documents: Sequence[bytes], faults: dict[int, Fault]) -> list[Any]:
@@ -156,23 +99,20 @@ def _parse_each(documents: Sequence[bytes], faults: dict[int, Fault]) -> list[An
             record = orjson.loads(document) if len(document) <= MAX_ROW_BYTES else TOO_LONG
         except orjson.JSONDecodeError as error:
             record = _second_look(document, error)
-        if record.__class__ is Fault:
+        if type(record) is Fault:
             faults[row], record = record, {}
         records.append(record)
     for row in _with_long_numbers(documents):
         if row not in faults:
-            records[row] = _parse_exactly(documents[row].removeprefix(_MARK), records[row])
+            with suppress(ValueError, RecursionError):
+                records[row] = json.loads(documents[row].decode("utf-8-sig"))
     return records
 
 
-_MARK = b"\xef\xbb\xbf"
-_DIGITS = bytes(ord("0" if chr(byte) in "-0123456789" else " ") for byte in range(256))
-
-
 def _second_look(document: bytes, error: orjson.JSONDecodeError) -> Any:
-    if document.startswith(_MARK):
+    if document.startswith(codecs.BOM_UTF8):
         try:
-            return orjson.loads(document.removeprefix(_MARK))
+            return orjson.loads(document.removeprefix(codecs.BOM_UTF8))
         except orjson.JSONDecodeError as later:
             error = later
     try:
@@ -190,10 +130,3 @@ def _with_long_numbers(documents: Sequence[bytes]) -> list[int]:
     if run not in b"\n".join(documents).translate(_DIGITS):
         return []
     return [row for row, document in enumerate(documents) if run in document.translate(_DIGITS)]
-
-
-def _parse_exactly(document: bytes, rounded: Any) -> Any:
-    try:
-        return json.loads(document.decode())
-    except (ValueError, RecursionError):
-        return rounded

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import pyarrow as pa
 
+from streamseg_connectors.buffers import whole
 from streamseg_connectors.limits import MAX_DEPTH, MAX_ROW_BYTES
 
 Wanted = Callable[[str], bool]
@@ -65,6 +67,14 @@ class Rows:
 
     def __len__(self) -> int:
         return int(self.table.num_rows)
+
+    @cached_property
+    def columns(self) -> dict[str, list[pa.Array]]:
+        """The table's columns by name."""
+        columns: dict[str, list[pa.Array]] = {}
+        for name, column in zip(self.table.schema.names, self.table.columns, strict=True):
+            columns.setdefault(name, []).append(whole(column))
+        return columns
 
 
 def table_of(names: list[str], columns: list[pa.Array], length: int) -> pa.Table:

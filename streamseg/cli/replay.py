@@ -5,12 +5,10 @@ import logging
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, ClassVar
-
-import typer
+from typing import TYPE_CHECKING, ClassVar
 
 from streamseg.cli.progress import reading
-from streamseg.cli.tables import Out, Scores, check_outputs, write_tables
+from streamseg.cli.tables import Json, Out, Paths, Rejects, Scores, check_outputs, write_tables
 from streamseg.settings import Options, Settings, StateOptions, option
 
 if TYPE_CHECKING:
@@ -20,19 +18,6 @@ if TYPE_CHECKING:
 EXAMPLE = "streamseg replay ratings.csv --items movies.csv --label-bins 4 --out segments.csv"
 
 log = logging.getLogger(__name__)
-
-_Paths = Annotated[
-    list[str],
-    typer.Argument(
-        metavar="LOG...",
-        help="CSV or another table, JSON or Parquet; a folder of them; - for standard input.",
-    ),
-]
-_Rejects = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Write every rejected row, with its place and cause."),
-]
-_Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
 
 class ReplayOptions(Options):
@@ -44,14 +29,14 @@ class ReplayOptions(Options):
 
 
 def command(
-    paths: _Paths,
+    paths: Paths,
     replay: ReplayOptions,
     settings: Settings,
     continuing: StateOptions,
     out: Out = None,
     scores: Scores = None,
-    rejects: _Rejects = None,
-    as_json: _Json = False,
+    rejects: Rejects = None,
+    as_json: Json = False,
 ) -> None:
     """Feed logs through the engine, and show the segments. If it fails, the state is unchanged."""
     outputs = {"--out": out, "--scores": scores, "--rejects": rejects}

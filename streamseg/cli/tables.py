@@ -1,4 +1,4 @@
-"""The two tables that ``replay`` and ``export`` write."""
+"""The files that commands read and write: their arguments, and a check before the work."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -11,6 +11,18 @@ from streamseg.errors import InputError
 if TYPE_CHECKING:
     import pyarrow as pa
 
+Paths = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="LOG...",
+        help="CSV or another table, JSON or Parquet; a folder of them; - for standard input.",
+    ),
+]
+Rejects = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Write every rejected row, with its place and cause."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Out = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Write each user's segment: .csv, .parquet or .jsonl."),
@@ -34,7 +46,7 @@ def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[str | Path] 
     taken = {Path(path).resolve(): "is also read" for path in inputs}
     for option, path in outputs.items():
         if path is not None:
-            check_writable(path)
+            check_writable(path, table=option != "--report")
             if clash := taken.get(path.resolve()):
                 raise InputError(f"{option} {path} {clash}: choose another name")
             taken[path.resolve()] = f"is also given as {option}"

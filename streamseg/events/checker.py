@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -50,6 +51,8 @@ class Checker:
         self.times = TimeReader(settings.time_format)
         self.vocabulary = Vocabulary(labels, categories)
         self._announced: set[str] = set()
+        self._absent = lru_cache(256)(self._explain_absent)
+        self._announce = lru_cache(256)(self._announce_once)
 
     def check(
         self, rows: Rows, *, user: pa.Array | None = None, time: pa.Array | None = None
@@ -104,7 +107,7 @@ class Checker:
         categories = read_categories(values("category"), faults) if "category" in found else None
         newcomers = self.vocabulary.newcomers(labels, categories, faults)
         if len(faults) < len(rows):
-            self._announce(found, layout)
+            self._announce(layout)
         lists = categories and categories.spread(string_lists(categories.values))
         batch = Batch(users, items, labels.spread(strings(labels.values)), times, lists)
         return batch, faults, newcomers
@@ -117,7 +120,7 @@ class Checker:
             return times
         return np.where((times == NO_TIME) & present(fallback), numbers(fallback, np.int64), times)
 
-    def _absent(self, role: str, layout: Layout) -> str:
+    def _explain_absent(self, role: str, layout: Layout) -> str:
         """The message for a row that has no value for a role."""
         columns = self.columns.find(layout).get(role)
         if not columns:
@@ -128,8 +131,8 @@ class Checker:
             f"no value in column {columns[0] if layout.kind == 'numbered' else quote(columns[0])}"
         )
 
-    def _announce(self, found: Found, layout: Layout) -> None:
-        choice = describe_choice(found, layout)
+    def _announce_once(self, layout: Layout) -> None:
+        choice = describe_choice(self.columns.find(layout), layout)
         if choice not in self._announced and len(self._announced) < _MAX_ANNOUNCED:
             self._announced.add(choice)
             log.info("Columns: %s", choice)

@@ -15,6 +15,9 @@ from streamseg_connectors.values import as_text
 
 T = TypeVar("T")
 
+_FEW = 16
+"""So few rows are interpreted sooner than their different values are found."""
+
 
 @dataclass(frozen=True)
 class Coded(Generic[T]):
@@ -32,9 +35,11 @@ def interpret(
     column: pa.Array, meaning: Callable[[str], T | Fault], filler: T, faults: Faults
 ) -> Coded[T]:
     """What each row means. A null is empty text, and a row with a fault gets ``filler``."""
-    encoded = as_text(column).dictionary_encode(null_encoding="encode")
-    codes = numbers(encoded.indices, np.int32)
-    meanings = [meaning(text or "") for text in encoded.dictionary.to_pylist()]
+    texts, codes = as_text(column), np.arange(len(column), dtype=np.int32)
+    if len(texts) > _FEW:
+        encoded = texts.dictionary_encode(null_encoding="encode")
+        texts, codes = encoded.dictionary, numbers(encoded.indices, np.int32)
+    meanings = [meaning(text or "") for text in texts.to_pylist()]
     bad = {code: fault for code, fault in enumerate(meanings) if isinstance(fault, Fault)}
     if bad:
         rows = np.flatnonzero(np.isin(codes, list(bad)))

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from streamseg.events.rejects import listing, quote
 from streamseg.settings import ReadSettings, flag
-from streamseg_connectors.buffers import from_numpy, numbers, present, strings, whole
+from streamseg_connectors.buffers import from_numpy, numbers, present, strings
 from streamseg_connectors.rows import Layout, Rows
 from streamseg_connectors.values import as_text, is_list
 
@@ -26,8 +26,7 @@ NONE = "none"
 USER_NAMES = """user userid customerid customer uid visitorid visitor clientid memberid buyerid
     shopperid reviewerid accountid distinctid userpseudoid username client member buyer shopper"""
 ITEM_NAMES = """item itemid productid product sku movieid movie iid asin parentasin stockcode skuid
-    productsku articleid bookid isbn trackid songid videoid contentid listingid businessid article
-    book track song video"""
+    productsku articleid bookid isbn trackid songid videoid contentid listingid businessid"""
 LABEL_NAMES = """label rating stars eventtype event action eventname actiontype behaviortype
     behavior behaviour interaction interactiontype feedback response outcome liked like clicked
     click purchased converted overall score type"""
@@ -36,6 +35,8 @@ CATEGORY_NAMES = """category categories genres genre categoryname categoryid cat
 TIME_NAMES = """time timestamp eventtime eventtimestamp ts datetime timestampms unixtime
     unixreviewtime occurredat createdat date eventdate invoicedate orderdate"""
 
+_ALSO_VALUES = ("liked", "like", "clicked", "click", "purchased", "converted")
+_LONGEST = 1000
 _ENVELOPE = re.compile(r"(?:(?:data|payload|properties|event|after|body|value|attributes)\.)+")
 
 
@@ -72,12 +73,17 @@ class Columns:
             name: {usual: rank for rank, usual in enumerate(role.usual.split())}
             for name, role in roles.items()
         }
-        self.known = lru_cache(4096)(self._known)
-        """Whether a column of this name could play a role."""
+        self._could_serve = lru_cache(4096)(self._has_role)
         self.find = lru_cache(256)(self._find)
 
     def wants(self, name: str) -> bool:
-        return name in ("1", "2", "3", "4") or self.known(name)
+        """Whether the column with this name or position could play a role."""
+        return name in ("1", "2", "3", "4") or (len(name) <= _LONGEST and self._could_serve(name))
+
+    def known(self, name: str) -> bool:
+        """Whether a name is a sign of a header."""
+        asked = any(name == role.given for role in self.roles.values())
+        return asked or (self.wants(name) and _plain(name) not in _ALSO_VALUES)
 
     def missing(self, layout: Layout) -> list[str]:
         """The roles that are required or were asked for, and that no column plays."""
@@ -106,7 +112,7 @@ class Columns:
             return f"no {word} {quote(role.given)} for {option}; {there}"
         return f"no {name} {word} was found; {there}. Name it with {option}"
 
-    def _known(self, column: str) -> bool:
+    def _has_role(self, column: str) -> bool:
         plain = {_plain(column), _plain(_unwrapped(column))}
         return any(
             not plain.isdisjoint(self._ranks[name])
@@ -164,10 +170,9 @@ def values_of(rows: Rows, columns: tuple[str, ...], *, lists: bool = False) -> p
 
     With ``lists``, a list is its entries joined by ``|``; otherwise it is no value.
     """
-    table, arrays = rows.table, []
+    arrays = []
     for column in columns if rows.layout.kind == "records" else columns[:1]:
-        for index in table.schema.get_all_field_indices(column):
-            array = whole(table.column(index))
+        for array in rows.columns.get(column, ()):
             if not is_list(array.type):
                 arrays.append(array)
             elif lists:
@@ -181,7 +186,10 @@ def _joined(lists: pa.Array) -> pa.Array:
     lengths = pc.list_value_length(lists)
     sizes = np.where(present(lengths), numbers(lengths.cast(pa.int32()), np.int32), 0)
     empty, bar = strings(["", "|"])
-    entries = pc.coalesce(as_text(lists.flatten()), empty)
+    values = lists.flatten()
+    if pa.types.is_nested(values.type):
+        values = pa.nulls(len(values))
+    entries = pc.coalesce(as_text(values), empty)
     bounds = from_numpy(np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32))
     joined = pc.binary_join(pa.ListArray.from_arrays(bounds, entries), bar)
     return joined.take(from_numpy(np.arange(len(sizes)), sizes > 0))

@@ -1,19 +1,18 @@
 """Dates as ISO 8601, spreadsheets and web servers write them. Day and month are never guessed."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
+from functools import cache
 
 from streamseg.events.rejects import quote
 from streamseg_connectors.rows import Fault
 
-_MONTHS = {
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {"sept": 9} | {
     spelling: number
-    for number, name in enumerate(
-        "january february march april may june july august september october november "  # noqa: SIM905
-        "december".split(),
-        1,
-    )
-    for spelling in (name, name[:3], name[:4] if number == 9 else name)
+    for number, name in enumerate(_NAMES.split(), 1)
+    for spelling in (name, name[:3])
 }
 _CLOCK = r"""
     (?: (?:[\sT:_]|,\s|\sat\s)\s* (?P<hour>\d\d?) : (?P<minute>\d\d)
@@ -40,23 +39,15 @@ _ISO = re.compile(
 
 
 def parse_date(text: str, pattern: str | None) -> datetime | Fault:
-    """A moment, read by ``pattern`` or, failing that, as any spelling that does not contradict it.
-
-    So rows in which a spreadsheet left out midnight, and a later stream in ISO 8601, are read too.
-    """
-    try:
-        if pattern:
-            return datetime.strptime(text, pattern)
-    except ValueError:
-        pass
-    try:
-        if _ISO.fullmatch(text):
-            return datetime.fromisoformat(text)
+    """A moment in any usual spelling. ``pattern`` settles only the order of day and month."""
+    if _order(pattern) == "ydm":
+        return unreadable(text, pattern)
+    with suppress(ValueError, KeyError):
+        if _ISO.fullmatch(iso := text.replace(" UTC", "Z")):
+            return datetime.fromisoformat(iso)
         for spelling in _SPELLINGS:
             if found := spelling.fullmatch(text):
                 return _moment(text, found.groupdict(), pattern)
-    except (ValueError, KeyError):
-        pass
     return unreadable(text, pattern)
 
 
@@ -94,14 +85,18 @@ def _moment(text: str, parts: dict[str, str], pattern: str | None) -> datetime |
 
 def _is_day_first(first: int, other: int, year_digits: int, pattern: str | None) -> bool | None:
     """None if it cannot be known. A year of two digits could even be the first number."""
-    order = "".join(re.findall(r"%-?([dmyY])", pattern or "")).lower()
-    if order in ("dmy", "mdy"):
+    if (order := _order(pattern)) in ("dmy", "mdy"):
         return order == "dmy"
     if (min(first, other) > 12 and year_digits == 4) or not min(first, other):
         raise ValueError("no such date")
     if year_digits == 2 or (first != other and max(first, other) <= 12):
         return None
     return first > 12
+
+
+@cache
+def _order(pattern: str | None) -> str:
+    return "".join(re.findall(r"%([dmyY])", pattern or "")).lower()
 
 
 def _ambiguous(text: str, parts: dict[str, str]) -> Fault:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamseg.columnar.arrow import list_bounds, to_arrow
+from streamseg.columnar.arrow import list_bounds
 from streamseg.events.batch import NO_CATEGORY, Batch
 from streamseg.events.catalogue import Catalogue
 from streamseg.events.labels import declared_labels, is_labelled
@@ -17,41 +17,57 @@ from streamseg.settings import Settings
 
 log = logging.getLogger(__name__)
 
+_SAMPLED = 200
+"""Events of each batch."""
+
 _MANY_LABELS = 12
 """More than a scale from 0 to 10 has."""
 
 
-class Coverage:
-    """Estimates the share of events that the catalogue knows, among those that need it.
+class Doubts:
+    """Looks at a sample of the events for ids that will not match as their owner expects."""
 
-    Ids that lost their leading zeros on one side would otherwise go unnoticed.
-    """
-
-    def __init__(self, catalogue: Catalogue | None) -> None:
-        self._catalogue = catalogue
+    def __init__(self, settings: Settings, catalogue: Catalogue | None) -> None:
+        self._settings, self._catalogue = settings, catalogue
         self._asked = self._unknown = 0
-        self._example = ""
+        self._stranger = ""
+        self._of_ids: dict[str, str] = {}
 
     def add(self, batch: Batch) -> None:
-        if self._catalogue is None:
-            return
-        rows = np.arange(0, len(batch), 1 + len(batch) // 1000)
-        if batch.categories is not None:
-            rows = rows[np.diff(list_bounds(batch.categories))[rows] == 0]
-        unknown = rows[self._catalogue.find(batch.item.take(to_arrow(rows))) < 0]
-        self._asked, self._unknown = self._asked + len(rows), self._unknown + len(unknown)
-        if len(unknown) and not self._example:
-            self._example = batch.item[int(unknown[0])].as_py()
+        sample = batch.take(np.arange(0, len(batch), 1 + len(batch) // _SAMPLED))
+        for text in (*sample.user.to_pylist(), *sample.item.to_pylist()):
+            if text.endswith(".0") and text[:-2].isdecimal():
+                self._of_ids.setdefault("float", text)
+            elif not unicodedata.is_normalized("NFC", text):
+                self._of_ids.setdefault("accents", text)
+        if self._catalogue is not None:
+            own = sample.categories
+            needy = np.ones(len(sample), bool) if own is None else np.diff(list_bounds(own)) == 0
+            unknown = np.flatnonzero(needy & (self._catalogue.find(sample.item) < 0))
+            self._asked += int(needy.sum())
+            self._unknown += len(unknown)
+            if len(unknown) and not self._stranger:
+                self._stranger = sample.item[int(unknown[0])].as_py()
 
-    def warn(self) -> None:
+    def warn(self, vocabulary: Vocabulary) -> None:
+        warn_of_doubts(self._settings, vocabulary)
+        for doubt in self._found():
+            log.warning("warning: %s", doubt)
+
+    def _found(self) -> Iterator[str]:
+        if text := self._of_ids.get("float"):
+            yield f"ids are text, so {quote(text)} is not {quote(text[:-2])}. Was it once a float?"
+        if text := self._of_ids.get("accents"):
+            yield (
+                f"the id {quote(text)} has accents as separate characters (Unicode NFD). "
+                "Ids are kept exact, so it is not the same as one typed in the usual way"
+            )
         if self._catalogue is not None and self._unknown > self._asked / 10:
-            log.warning(
-                "warning: about %.0f%% of the events have an item that is not in the catalogue, "
-                "such as %s, and count as %s. The catalogue has ids such as %s",
-                100 * self._unknown / self._asked,
-                quote(self._example),
-                quote(NO_CATEGORY),
-                listing(self._catalogue.item[:3].to_pylist()),
+            share, examples = self._unknown / self._asked, self._catalogue.item[:3].to_pylist()
+            yield (
+                f"about {share:.0%} of the events have an item that is not in the catalogue, such "
+                f"as {quote(self._stranger)}, and count as {quote(NO_CATEGORY)}. "
+                f"The catalogue has ids such as {listing(examples)}"
             )
 
 

@@ -58,7 +58,8 @@ def label_order(settings: Settings, names: Iterable[str]) -> list[str]:
 
 def canonical(text: str) -> str:
     """``Click``, `` click`` and ``click`` are one label, and so are 4, 4.0 and 4,0."""
-    text = unicodedata.normalize("NFKC", text).strip(PADDING).casefold()
+    folded = unicodedata.normalize("NFKC", text).casefold()
+    text = unicodedata.normalize("NFKC", folded).strip(PADDING)
     number = parse_number(text)
     return text if number is None else text_of(number) or text
 

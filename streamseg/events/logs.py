@@ -13,10 +13,10 @@ from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue
 from streamseg.events.checker import Checker
 from streamseg.events.columns import values_of
-from streamseg.events.doubts import Coverage, warn_of_doubts
+from streamseg.events.doubts import Doubts
+from streamseg.events.epochs import disguised_dates
 from streamseg.events.fingerprints import Fingerprints
 from streamseg.events.rejects import Reject, quote
-from streamseg.events.times import disguised_dates
 from streamseg.settings import Settings
 from streamseg_connectors.files import Meter, name_of, read_rows, total_size
 from streamseg_connectors.rows import Layout, Rows
@@ -62,7 +62,7 @@ class Logs:
         self._paths, self._settings, self._strict = paths, settings, strict
         self._rejects_file, self._fingerprints = rejects_file, fingerprints
         self._checker = Checker(settings, labels, categories)
-        self._account, self._coverage = Account(), Coverage(catalogue)
+        self._account, self._doubts = Account(), Doubts(settings, catalogue)
 
     @property
     def accepted(self) -> int:
@@ -86,7 +86,7 @@ class Logs:
                 keep(rows, rejects)
                 if len(batch):
                     self.timed = self.timed or bool((batch.time != NO_TIME).any())
-                    self._coverage.add(batch)
+                    self._doubts.add(batch)
                     yield batch
         self.finished = True
         self._conclude()
@@ -110,22 +110,18 @@ class Logs:
         """A log's rows. A field that no record has is a missing column, as it is in a table."""
         columns = self._checker.columns
         fields: dict[str, None] = {}
-        missing: list[str] = []
-        count = parsed = 0
+        count = 0
         for rows in read_rows(path, columns.known, wanted=columns.wants, meter=self.meter):
             if not count:
                 self._question_times(name, rows)
-            if rows.layout.kind == "records" and (missing or not parsed):
-                parsed += len(rows) - len(rows.faults)
-                fields |= dict.fromkeys(rows.layout.names[: 1000 - len(fields)])
-                lacking = columns.missing(rows.layout)
-                missing = [role for role in missing or lacking if role in lacking] if parsed else []
+            if rows.layout.kind == "records":
+                fields |= dict.fromkeys(
+                    rows.columns if fields else [*rows.layout.names, *rows.columns]
+                )
             count += len(rows)
-            if parsed >= _HOPELESS // 2 and any(columns.roles[role].required for role in missing):
-                break
             yield rows
-        if missing:
-            layout = Layout("records", tuple(fields))
+        layout = Layout("records", tuple(filter(None, fields)))
+        if layout.names and (missing := columns.missing(layout)):
             raise InputError(f"{name}: {self._checker.explain(missing[0], layout)}")
         if not count:
             log.warning("warning: %s is empty: it has no events", name)
@@ -153,8 +149,7 @@ class Logs:
         if self.rejected:
             log.warning("warning: %s", self._account)
         if self.accepted:
-            warn_of_doubts(self._settings, self._checker.vocabulary)
-            self._coverage.warn()
+            self._doubts.warn(self._checker.vocabulary)
 
 
 def _first_row(rows: Rows) -> str:

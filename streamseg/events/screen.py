@@ -38,6 +38,7 @@ class Screen:
     def __init__(self, checker: Checker) -> None:
         self._checker = checker
         self._fields = lru_cache(256)(self._find_fields)
+        self._user_fields = lru_cache(256)(self._find_user_fields)
         self._is_label = lru_cache(4096, typed=True)(self._find_label)
 
     def admit(self, event: Mapping[Any, Any]) -> dict[str, Any]:
@@ -58,10 +59,10 @@ class Screen:
         flat = flatten(event)
         if isinstance(flat, Fault):
             return None
-        layout = Layout("records", tuple(map(str, flat)))
-        fields = self._checker.columns.find(layout).get("user", ())
-        texts = (text_of(flat.get(field)) for field in fields)
-        return id_text(next((text for text in texts if text is not None), None))
+        for field in self._user_fields(tuple(flat)):
+            if (text := text_of(flat.get(field))) is not None:
+                return id_text(text)
+        return None
 
     def _passes(self, event: dict[str, Any]) -> bool:
         """True for most good events, and for no bad one."""
@@ -89,6 +90,9 @@ class Screen:
         if any(role.required and name not in found for name, role in columns.roles.items()):
             return None
         return tuple(found[role][0] if role in found else None for role in _ROLES)
+
+    def _find_user_fields(self, keys: tuple[Any, ...]) -> tuple[str, ...]:
+        return self._checker.columns.find(Layout("records", tuple(map(str, keys)))).get("user", ())
 
     def _find_label(self, value: object) -> bool:
         label = self._checker.labels.label_of(text_of(value) or "", False)

@@ -7,7 +7,7 @@ record, which gives the same values for the plain rows and a line and a cause fo
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -27,27 +27,28 @@ _STAND_IN = b"\x1f"
 """Arrow's separator is one byte, so this one takes the place of ``::``."""
 
 _OPEN_QUOTE = Fault("bad_quote", "a quote is opened and not closed")
-_SAMPLE_BYTES = 256 << 10
+_PIECE_BYTES = 128 << 10
+_BLANK = " \t\x1a"
+"""DOS ended its files with the last of these."""
 
 
 def delimited_rows(
     name: str, blocks: Iterable[bytes], wanted: Wanted, known: Wanted
 ) -> Iterator[Rows]:
-    """The rows in blocks of whole lines. The first has no rows if the table has only a header."""
+    """The rows in blocks of whole lines. A table that has only a header gives one empty part."""
     blocks, line = iter(blocks), 1
     for block in blocks:
-        sample = block[: block.find(b"\n", _SAMPLE_BYTES) + 1 or None]
-        dialect = find_dialect(name, sample.decode(), known) or (
-            find_dialect(name, block.decode(), known) if len(sample) < len(block) else None
-        )
-        if dialect:
-            *above, data = block.split(b"\n", dialect.skip)
-            _mention_preamble(name, above[:-1] if dialect.header else above, line)
-            table = _Table(name, dialect, wanted, line + dialect.skip)
-            yield from map(table.parse, chain([data], blocks))
-            yield from table.finish()
-            return
-        line += block.count(b"\n")
+        start = re.search(rb'[^\s,;|:"\x1a]', block)
+        if start is None:
+            line += block.count(b"\n")
+            continue
+        sample = block[: block.find(b"\n", start.end() + _PIECE_BYTES) + 1 or None]
+        dialect = find_dialect(name, sample.decode(), known)
+        *above, data = block.split(b"\n", dialect.skip)
+        _mention_preamble(name, above[: dialect.top], line)
+        table = _Table(name, dialect, wanted, line + dialect.skip)
+        yield from chain.from_iterable(map(table.parse, chain([data], blocks)))
+        yield from table.finish()
 
 
 def _mention_preamble(name: str, lines: list[bytes], first: int) -> None:
@@ -55,6 +56,13 @@ def _mention_preamble(name: str, lines: list[bytes], first: int) -> None:
         last = first + len(lines) - 1
         span = f"line {first} is" if last == first else f"lines {first} to {last} are"
         log.info("%s: %s above the table, and skipped", name, span)
+
+
+def _pieces(block: bytes) -> list[bytes]:
+    cuts = [0]
+    while cuts[-1] < len(block):
+        cuts.append(block.find(b"\n", cuts[-1] + _PIECE_BYTES) + 1 or len(block))
+    return [block[start:stop] for start, stop in pairwise(cuts)]
 
 
 class _Table:
@@ -67,9 +75,15 @@ class _Table:
         self._kept = picked(names, wanted)
         self._splitter = Splitter(dialect.separator, self._width)
 
-    def parse(self, block: bytes) -> Rows:
+    def parse(self, block: bytes) -> Iterator[Rows]:
         rows = None if self._splitter.rest or not block else self._at_once(block)
-        return self._one_by_one(block.decode(), final=False) if rows is None else rows
+        if rows is not None:
+            yield rows
+        elif len(pieces := _pieces(block)) > 1:
+            # An odd row should slow down only the rows near it.
+            yield from chain.from_iterable(map(self.parse, pieces))
+        else:
+            yield self._one_by_one(block.decode(), final=False)
 
     def finish(self) -> Iterator[Rows]:
         if self._splitter.rest:
@@ -149,9 +163,6 @@ class _Table:
 
     def _place(self, line: int) -> str:
         return f"{self._name} line {line}"
-
-
-_BLANK = " \t\x1a"
 
 
 def _blank(fields: list[str]) -> bool:

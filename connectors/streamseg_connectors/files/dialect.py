@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from streamseg_connectors.errors import UnusableInputError
-from streamseg_connectors.files.fields import SPACE, Record, Splitter
+from streamseg_connectors.files.fields import SPACE, Splitter
 from streamseg_connectors.limits import MAX_COLUMNS
 from streamseg_connectors.rows import Layout, Wanted
 
@@ -18,6 +18,7 @@ _SAMPLE = 200
 _MAX_PREAMBLE = 50
 _DECLARED = re.compile(r'"?sep=(::|[^"\n])"?[,;\t ]*\n', re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ eETZ]*")
+_HAS_DIGIT = re.compile(r"(?s)\D*\d.*")
 
 
 @dataclass(frozen=True)
@@ -26,128 +27,122 @@ class Dialect:
     separator: str
     header: tuple[str, ...] | None
     """As it is written, less padding."""
+    top: int
+    """The lines above the table."""
     skip: int
-    """The lines before the first row of data."""
+    """The lines above its first row of data."""
 
 
-def find_dialect(name: str, text: str, known: Wanted) -> Dialect | None:
-    """The dialect of a file that starts with ``text``; None if that has no rows.
+def find_dialect(name: str, text: str, known: Wanted) -> Dialect:
+    """The dialect of a file that starts with ``text``.
 
     ``known`` recognizes the names that a header is likely to have.
     """
     declared = _DECLARED.match(text)
-    samples = {
-        separator: _sample(text, separator, start=1 if declared else 0)
+    samples = [
+        _Sample(text, separator, 1 if declared else 0, known)
         for separator in ([declared[1]] if declared else _SEPARATORS)
-    }
-    separator = max(samples, key=lambda separator: _fit(samples[separator], separator, known))
-    sample = samples[separator]
-    if not sample or not all(_sample_has_rows(samples)):
-        return None
-    top = _named_header(sample, known)
-    has_header = top is not None
-    if top is None:
-        top = _first_row(sample)
-        has_header = _looks_like_header([_cells(record) for record in sample[top:]], known)
-    first = sample[top]
-    header = _without_empty_end(_cells(first)) if has_header else None
-    width = len(header) if header else _headless_width(sample[top:])
+    ]
+    sample = max(samples, key=_Sample.fit)
+    separator, found = sample.separator, sample.header()
+    header = None if found is None else _trimmed_header(sample.rows[found], separator)
+    width = len(header) if header else sample.width()[0]
     if width > MAX_COLUMNS:
         raise UnusableInputError(f"{name}: {width:,} columns, and the limit is {MAX_COLUMNS:,}")
     layout = Layout("named" if header else "numbered", _names(header or [""] * width), separator)
-    skip = first.line + (first.text.count("\n") + 1 if header else 0)
-    return Dialect(layout, separator, header, skip)
+    if found is None:
+        top = sample.records[sample.first_row()].line if sample.rows else int(bool(declared))
+        return Dialect(layout, separator, None, top, top)
+    line, written, _ = sample.records[found]
+    return Dialect(layout, separator, header, line, line + written.count("\n") + 1)
 
 
-def _sample_has_rows(samples: dict[str, list[Record]]) -> list[bool]:
-    """A file of bare separators has rows only under the separators that it does not use."""
-    return [bool(sample) for sample in samples.values()]
+class _Sample:
+    """The first records that are not blank, as one separator splits them."""
 
+    def __init__(self, text: str, separator: str, start: int, known: Wanted) -> None:
+        self.separator, self._known = separator, known
+        records = Splitter(separator).split(text, final=True)
+        filled = (r for r in records if r.line >= start and r.text.strip(f' \t"{separator}'))
+        self.records = list(islice(filled, _SAMPLE))
+        self.rows = [[cell.strip() for cell in r.fields or [r.text]] for r in self.records]
+        self._named = self._best_named()
 
-def _sample(text: str, separator: str, start: int) -> list[Record]:
-    records = Splitter(separator).split(text, final=True)
-    filled = (record for record in records if record.line >= start and any(_cells(record)))
-    return list(islice(filled, _SAMPLE))
+    def fit(self) -> tuple[int, int, bool]:
+        """Evidence for the separator: a header that it reveals, then rows of equal width."""
+        top = 0 if self._named is None else min(self._named + 1, len(self.rows) - 1)
+        width, count = self.width(top)
+        share = count / max(len(self.rows) - top, 1)
+        if self.separator == SPACE:
+            # Spaces also split titles and values, so they must fit nearly every row.
+            return (share >= 0.8) * (1 + 2 * (self._named is not None)), 0, False
+        evidence = 2 * (self._named is not None) + (share >= 0.5)
+        return evidence, round(4 * share), width > 2 and self.separator != "|"
 
+    def width(self, top: int = 0) -> tuple[int, int]:
+        """The commonest number of fields above one, and how many rows have it."""
+        counts = Counter(map(len, reversed(self.rows[top:])))
+        return next((pair for pair in counts.most_common() if pair[0] > 1), (1, 0))
 
-def _cells(record: Record) -> list[str]:
-    return [field.strip() for field in record.fields or ()]
+    def header(self) -> int | None:
+        """The row with known names, or else the first full row if it is unlike those below."""
+        if self._named is not None:
+            return self._named
+        width, _ = self.width()
+        early = enumerate(self.rows[:_MAX_PREAMBLE])
+        top = next((top for top, row in early if len(row) == width and any(row[1:])), None)
+        return top if top is not None and self._stands_out(top) else None
 
+    def first_row(self) -> int:
+        """Where data with no header starts: below comments, and titles that are words alone."""
+        width, _ = self.width()
+        for top, row in enumerate(self.rows[:_MAX_PREAMBLE]):
+            title = row[0].startswith("#") or not any(map(_NUMERIC.fullmatch, row))
+            if not (title and (len(row) < width or not any(row[1:]))):
+                return top
+        return 0
 
-def _without_empty_end(cells: list[str]) -> tuple[str, ...]:
-    return tuple(cells[: max(index + 1 for index, cell in enumerate(cells) if cell)])
+    def _best_named(self) -> int | None:
+        """The early row with the most known names, if it has two. A title may have some too."""
+        best, most = None, 1
+        for top, row in enumerate(self.rows[:_MAX_PREAMBLE]):
+            cells = enumerate(row[:MAX_COLUMNS])
+            names = {cell: at for at, cell in cells if not cell.isdigit() and self._known(cell)}
+            count = sum(cell not in self._column(at, 0, row) for cell, at in names.items())
+            if count > most:
+                best, most = top, count
+        return best
 
-
-def _usual_width(sample: Sequence[Record]) -> tuple[int, int]:
-    """The commonest number of fields above one, and how many records have it."""
-    counts = Counter(len(record.fields or ()) for record in reversed(sample))
-    widths = ((width, count) for width, count in counts.most_common() if width > 1)
-    return next(widths, (1, 0))
-
-
-def _headless_width(sample: Sequence[Record]) -> int:
-    """Columns that are empty at the end of every row stay: later rows may fill them."""
-    return _usual_width(sample)[0]
-
-
-def _fit(sample: list[Record], separator: str, known: Wanted) -> tuple[int, int, bool]:
-    """Evidence for a separator: a header that it reveals, then rows of equal width."""
-    top = _named_header(sample, known)
-    width, count = _usual_width(sample[top or 0 :])
-    # Words in a title or in values are split by spaces too, so spaces must fit nearly every row.
-    steady = count >= (0.9 if separator == SPACE else 0.5) * len(sample[top or 0 :])
-    named = top is not None and (steady or separator != SPACE)
-    share = 0 if not count else round(4 * count / len(sample))
-    return (2 * named + steady, 0 if separator == SPACE else share, width > 2 or separator != SPACE)
-
-
-def _named_header(sample: list[Record], known: Wanted) -> int | None:
-    """The early record with the most known names, if it has two. A title may have some too."""
-    best, most = None, 1
-    for index, record in enumerate(sample[:_MAX_PREAMBLE]):
-        cells = _cells(record)[:MAX_COLUMNS]
-        count = len({cell for cell in cells if not cell.isdigit() and known(cell)})
-        if count > most and not any(_NUMERIC.fullmatch(cell) and known(cell) for cell in cells):
-            best, most = index, count
-    return best
-
-
-def _first_row(sample: list[Record]) -> int:
-    """Skips titles: lines that have no separator, or only padding after their text."""
-    width, _ = _usual_width(sample)
-    for index, record in enumerate(sample[:_MAX_PREAMBLE]):
-        cells = _cells(record)
-        comment = cells[0].startswith("#") and len(cells) != width
-        words = len(cells) != width and not any(map(_NUMERIC.fullmatch, cells))
-        if any(cells[1:]) and not comment and not (words and len(cells) < width):
-            return index
-    return 0
-
-
-def _looks_like_header(rows: list[list[str]], known: Wanted) -> bool:
-    """Whether the first row is unlike the others. In doubt it is data, so that none is lost."""
-    first, *rest = rows
-    columns = list(zip(*(row for row in rest if len(row) == len(first)), strict=True))
-    if any(map(_NUMERIC.fullmatch, first)):
-        return False
-    if any(cell and cell in column for cell, column in zip(first, columns, strict=False)):
-        return False
-    if any(map(known, first)):
-        return True
-    for cell, column in zip(first, columns, strict=False):
-        if cell and _mostly(_NUMERIC, column):
+    def _stands_out(self, top: int) -> bool:
+        """Whether a row is unlike those below it. In doubt it is data, so that none is lost."""
+        row = self.rows[top][:MAX_COLUMNS]
+        columns = [
+            (cell, self._column(at, top, self.rows[top])) for at, cell in enumerate(row) if cell
+        ]
+        if any(_NUMERIC.fullmatch(cell) or cell in below for cell, below in columns):
+            return False
+        if any(self._known(cell) or _mostly(_NUMERIC, below) for cell, below in columns):
             return True
-    if any(character.isdigit() for cell in first for character in cell):
-        return False
-    # u17 under "who" tells, and so does a label that never comes again in a long sample.
-    return any(
-        _mostly(re.compile(r".*\d.*"), column) or 20 * len(set(column)) <= len(column)
-        for column in columns
-    )
+        if any(_HAS_DIGIT.fullmatch(cell) for cell, _ in columns):
+            return False
+        # u17 below "who" tells, and so does a label that never comes again in a long sample.
+        return any(
+            _mostly(_HAS_DIGIT, below) or 0 < 20 * len(set(below)) <= len(below)
+            for _, below in columns
+        )
+
+    def _column(self, at: int, top: int, header: list[str]) -> list[str]:
+        """A column from ``top`` on, less a header, which comes again in files that were joined."""
+        return [row[at] for row in self.rows[top:] if len(row) > at and row != header]
 
 
 def _mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:
-    return sum(bool(pattern.fullmatch(cell[:100])) for cell in cells) >= 0.8 * len(cells)
+    return 0 < 0.8 * len(cells) <= sum(bool(pattern.fullmatch(cell)) for cell in cells)
+
+
+def _trimmed_header(cells: list[str], separator: str) -> tuple[str, ...]:
+    start = int(separator == SPACE and cells[0] == "#")
+    return tuple(cells[start : max(at + 1 for at, cell in enumerate(cells) if cell)])
 
 
 def _names(header: Sequence[str]) -> tuple[str, ...]:

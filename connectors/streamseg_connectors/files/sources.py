@@ -107,6 +107,9 @@ class _Peeking(io.RawIOBase):
         self._unread = b""
         self.head = self._unread = self.read(_PEEK)
 
+    def readable(self) -> bool:
+        return True
+
     def read(self, size: int = -1) -> bytes:
         pieces, self._unread = [self._unread[:size]], self._unread[size:]
         size -= len(pieces[0])

@@ -55,16 +55,12 @@ def line_blocks(name: str, blocks: Iterable[bytes]) -> Iterator[bytes]:
         elif len(rest) <= MAX_ROW_BYTES:
             rest += block
         elif (skipped := skipped + len(block)) > MAX_SKIP_BYTES:
-            raise endless(name)
+            raise UnusableInputError(
+                f"{name}: a line has not ended after {MAX_SKIP_BYTES >> 20} MiB, "
+                f"and the limit is {MAX_ROW_BYTES >> 20} MiB: is this the right file?"
+            )
     if rest:
         yield rest + b"\n"
-
-
-def endless(name: str) -> UnusableInputError:
-    return UnusableInputError(
-        f"{name}: a row has not ended after {MAX_SKIP_BYTES >> 20} MiB, "
-        f"and the limit is {MAX_ROW_BYTES >> 20} MiB: is this the right file?"
-    )
 
 
 def line_ends(block: bytes) -> NDArray[np.int64]:
