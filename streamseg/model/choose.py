@@ -6,7 +6,7 @@ from streamseg.columnar.arrays import Floats
 from streamseg.model.density import clear_peaks, silverman
 from streamseg.model.factorize import Factors
 from streamseg.model.kmeans import Cloud, kmeans
-from streamseg.model.latent import Evidence
+from streamseg.model.refine import Evidence
 
 MOST_SEGMENTS = 12
 
@@ -23,6 +23,7 @@ _OVERRULING = 0.1
 _INCUMBENT = 1 / 3
 """A segment that exists already need only meet this part of each bar."""
 _ITERATIONS = 12
+_FEWEST_USERS = 4
 
 
 def choose_count(
@@ -31,12 +32,10 @@ def choose_count(
     """How many segments the users form, given ``current`` ones."""
     peaks = _peaks(cloud, evidence, factors)
     count = min(peaks, MOST_SEGMENTS)
-    halves = (
-        evidence.select(np.arange(len(cloud.norms)) % 2 == 0),
-        evidence.select(np.arange(len(cloud.norms)) % 2 == 1),
-    )
-    if len(cloud.norms) < 8:
+    if len(cloud.norms) < _FEWEST_USERS:
         return count
+    is_even = np.arange(len(cloud.norms)) % 2 == 0
+    halves = evidence.select(is_even), evidence.select(~is_even)
     pooled = _held_out(cloud, halves, 1, random)
     best = pooled if count == 1 else _held_out(cloud, halves, count, random)
     worthwhile = _OVERRULING if peaks > 1 else _WORTHWHILE
@@ -74,6 +73,6 @@ def _held_out(
     cluster = kmeans(cloud, count, random, restarts=3 if count > 1 else 1).cluster
     likelihoods = []
     for half, (fitted, other) in enumerate((halves, halves[::-1])):
-        classes = fitted.refine(cluster[half::2], count, _ITERATIONS, _LEAST_GAIN / 5)
+        classes = fitted.classes(cluster[half::2], count, _ITERATIONS, _LEAST_GAIN / 5)
         likelihoods.append(classes.posterior(other.features)[1] * other.weight)
     return np.concatenate(likelihoods)

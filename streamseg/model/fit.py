@@ -8,10 +8,10 @@ from streamseg.model.choose import MOST_SEGMENTS, choose_count
 from streamseg.model.factorize import factorize
 from streamseg.model.foldin import fold_in_all
 from streamseg.model.kmeans import Cloud, kmeans
-from streamseg.model.latent import Evidence
 from streamseg.model.matching import inherit_ids, issue_ids
 from streamseg.model.model import Model
 from streamseg.model.portrait import portray
+from streamseg.model.refine import Evidence
 from streamseg.model.sample import Sample
 from streamseg.model.standardize import influence, standardize
 from streamseg.settings import Settings
@@ -22,8 +22,8 @@ takes more users. Further ones would cost time and change next to nothing."""
 _CONSULTED = 8_000, 200
 """The same, for the number of segments."""
 _MOST_RANK = 16
-_REFINING, _CALIBRATING = 100, 10
-"""EM iterations: to move the segments, or only to learn how sure each user's is."""
+_CALIBRATING = 10
+"""EM iterations that only learn how sure each user's segment is."""
 
 
 def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
@@ -43,11 +43,12 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
         count = choose_count(cloud.head(few), evidence.head(few), factors, current, seeds[1])
     clusters = kmeans(cloud, count, seeds[2], start=_held_centroids(cloud, held))
     centroids, cluster = clusters.centroids, clusters.cluster
-    classes = evidence.refine(cluster, count, _REFINING if settings.refine else _CALIBRATING)
-    classes.prior[np.isinf(centroids[:, 0])] = -np.inf
     if settings.refine:
+        classes = evidence.refine(cluster, kmeans(cloud, count + 1, seeds[2]).cluster, count)
         cluster = classes.posterior(evidence.features)[0].argmax(axis=1)
         centroids = cloud.centroids(cluster, count)
+    else:
+        classes = evidence.classes(cluster, count, _CALIBRATING)
 
     by_score = np.argsort(centroids[:, 0], kind="stable")
     place = np.argsort(by_score)[cluster]
@@ -64,7 +65,7 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
         rates=standard.rates,
         centroids=centroids[order],
         factors=factors,
-        classes=classes.reordered(order),
+        classes=classes.take(order),
         portrait=portray(cloud.positions[:, 0], evidence, np.argsort(order)[cluster], count),
     )
 

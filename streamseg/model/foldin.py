@@ -11,7 +11,7 @@ from streamseg.columnar.arrays import Floats, Int32s
 from streamseg.columnar.jit import inlined
 from streamseg.model.cells import Cells
 from streamseg.model.factorize import Factors
-from streamseg.model.latent import Evidence
+from streamseg.model.refine import Evidence
 
 _RIDGE_SHARE = 0.3
 """How much of the factorization's ridge holds a user back when they are assigned.

@@ -1,8 +1,8 @@
 """The kernels that run with every event: online mini-batch k-means, and out-of-sample counts.
 
-A centroid is the position of the weighted sum of its members' latest points. A user who is placed again is
-taken out first, so each counts once however many events they have. Forgetting is done by giving
-each mini-batch a slightly higher weight than the one before.
+A centroid is the position of the weighted sum of its members' latest points. A user who is placed
+again is taken out first, so each counts once however many events they have. Forgetting is done by
+giving each mini-batch a slightly higher weight than the one before.
 """
 
 import math

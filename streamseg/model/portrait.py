@@ -6,7 +6,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.model.density import grid_for, silverman, smoothed_counts
-from streamseg.model.latent import Evidence
+from streamseg.model.refine import Evidence
 
 
 @dataclass(frozen=True)
