@@ -25,7 +25,7 @@ class Health:
         self._rate = 0.0
         self._lag: int | None = None
         self._offsets: Offsets = {}
-        self._moved: Mapping[Partition, float] = {}  # when each last advanced, or had no lag
+        self._stuck: Mapping[Partition, int] = {}  # for how many measurements, despite its lag
 
     def turn(self, events: int) -> None:
         """Called between batches, with the number of events accepted so far."""
@@ -33,7 +33,7 @@ class Health:
         if now - self._measured >= _EVERY:
             self._rate = (events - self._measured_events) / (now - self._measured)
             self._measured, self._measured_events = now, events
-            self._measure_lag(now)
+            self._measure_lag()
 
     def stall(self) -> str | None:
         """Why nothing has been consumed for longer than the user allows, if that is so."""
@@ -43,7 +43,10 @@ class Health:
         if self._turned < overdue:
             busy = f"the consumer has been busy for over {self._patience:g} s"
             return self._decoder.held_up_by or busy
-        if stuck := [partition for partition, moved in self._moved.items() if moved < overdue]:
+        # Counted rather than timed, or a long adoption would pass for a partition that is stuck.
+        if stuck := [
+            part for part, count in self._stuck.items() if count * _EVERY > self._patience
+        ]:
             full = ", as what it sends is not taken" if self._context.outbox.is_full() else ""
             return (
                 f"the consumer has not advanced in {stuck[0]} for over {self._patience:g} s{full}"
@@ -61,19 +64,19 @@ class Health:
             model_age=self._context.metrics.snapshot.age(),
         )
 
-    def _measure_lag(self, now: float) -> None:
+    def _measure_lag(self) -> None:
         gauge = self._context.metrics.lag
         offsets = {part: shard.offsets[part] for part, shard in self._feed.shards.items()}
         for gone in self._offsets.keys() - offsets.keys():
             gauge.remove(*gone)
         stops = self._feed.ends() if self._context.options.until_end else None
-        moved, total = {}, 0
+        stuck, total = {}, 0
         for partition, offset in offsets.items():
             ends = self._watch.topics[partition.topic].end if stops is None else stops
             lag = max(ends.get(partition, 0) - offset, 0)
             gauge.labels(*partition).set(lag)
             total += lag
             waits = lag and offset == self._offsets.get(partition)
-            moved[partition] = self._moved[partition] if waits else now
-        self._offsets, self._moved = offsets, moved
+            stuck[partition] = self._stuck[partition] + 1 if waits else 0
+        self._offsets, self._stuck = offsets, stuck
         self._lag = total if self._watch.topics else None

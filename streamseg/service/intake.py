@@ -16,6 +16,7 @@ from streamseg.service.deadletters import DeadLetter
 from streamseg.service.decoding import Decoder
 from streamseg.service.host import Host
 from streamseg.service.shard import Shard
+from streamseg_connectors.buffers import strings
 from streamseg_connectors.kafka.admin import Partition
 from streamseg_connectors.kafka.reader import Run, place_of
 from streamseg_connectors.rows import Fault
@@ -66,6 +67,9 @@ class Intake:
             }
             kept = np.delete(np.arange(len(batch)), list(misplaced))
             batch, origins = batch.take(kept), origins[kept]
+        leaving = list(read.erasures)
+        for row, why in self._host.screen(shard, strings(leaving)).items() if leaving else ():
+            rejects[read.erasures.pop(leaving[row])] = Fault("wrong_partition", why)
         if read.erasures:
             self._ingest_and_forget(shard, batch, origins, read.erasures)
         elif len(batch):

@@ -1,6 +1,7 @@
 """How a process that consumes and serves at once is set up."""
 
 import gc
+import logging
 import os
 import signal
 import sys
@@ -11,7 +12,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def stopping_on_signal() -> Iterator[threading.Event]:
-    """SIGTERM or Ctrl-C sets the event. A second one ends the process at once, like a crash."""
+    """SIGTERM or Ctrl-C sets the event, and the process then ends with the block.
+
+    A second signal ends it at once, like a crash.
+    """
     stop = threading.Event()
 
     def handle(number: int, _frame: object) -> None:
@@ -25,6 +29,12 @@ def stopping_on_signal() -> Iterator[threading.Event]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+    if stop.is_set():
+        # All is saved, but a fit may be under way. An exiting interpreter ends such a thread by
+        # unwinding it, which aborts the process if it is inside C++.
+        sys.stdout.flush()
+        logging.shutdown()
+        os._exit(0)
 
 
 @contextmanager

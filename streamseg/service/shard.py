@@ -61,6 +61,9 @@ class Shard:
         self._store, self._commit, self._context = store, commit, context
         self._thread = Background("checkpoint")
         self._writing: Future[None] | None = None
+        self._delivered: Future[Any] = Future()
+        self._retelling: Future[None] | None = None
+        self._untold = False  # whether the group lacks the saved offsets
         self._due = time.monotonic()
         # A crash may have come between the two checkpoints that follow a forgotten user.
         self._owed = 1
@@ -85,8 +88,16 @@ class Shard:
             self._collect(self._writing)
             if self.failure:
                 log.error("%s. Still serving; it will be tried again.", self.failure)
-        if not self._writing and time.monotonic() >= self._due and self._is_unsaved():
+        if self._retelling and self._retelling.done():
+            self._retelling.result()
+            self._retelling = None
+        if self._writing or self._retelling or time.monotonic() < self._due:
+            return
+        if self._is_unsaved():
             self._writing = self._start()
+        elif self._untold:
+            self._put_off()
+            self._retelling = self._thread.submit(self._tell_group)
 
     def checkpoint(self) -> None:
         """Save all that is unsaved before returning, or raise."""
@@ -104,10 +115,13 @@ class Shard:
     def _owe(self, checkpoints: int) -> None:
         self._owed = max(self._owed, checkpoints)
 
+    def _put_off(self) -> None:
+        self._due = time.monotonic() + self._context.options.checkpoint_every.total_seconds()
+
     def _start(self) -> Future[None]:
         """Step 1, the only one that holds up the consumer: copy the state with its offsets."""
         started = time.monotonic()
-        self._due = started + self._context.options.checkpoint_every.total_seconds()
+        self._put_off()
         self.engine.inputs["kafka"] = {
             topic: {
                 "id": topic_id,
@@ -129,17 +143,21 @@ class Shard:
             self.saved = progress
             self._context.metrics.checkpoint.succeeded(started)
             # Step 4: the group's offsets are for lag tools, and are never read back.
-            self._tell_group(progress.offsets)
+            self._tell_group()
 
         self._delivered = delivered
         return self._thread.submit(finish)
 
-    def _tell_group(self, offsets: Offsets) -> None:
+    def _tell_group(self) -> None:
         try:
-            if offsets:
-                self._commit(offsets)
+            if self.saved.offsets:
+                self._commit(self.saved.offsets)
         except ConnectorError as error:
-            log.warning("The checkpoint is saved, but %s", error)
+            if not self._untold:
+                log.warning("The checkpoint is saved, but %s", error)
+            self._untold = True
+        else:
+            self._untold = False
 
     def _await(self, writing: Future[None]) -> None:
         patience = self._context.options.kafka_timeout.total_seconds()

@@ -125,4 +125,4 @@ class SingleHost:
         self._engine.adopt(model)
         self._metrics.succeeded(self._started)
         seconds = time.monotonic() - self._started
-        log.info("Model %d has %d segments (%.1f s).", model.version, len(model.ids), seconds)
+        log.info("Model %d, with K = %d, took %.1f s.", model.version, len(model.ids), seconds)

@@ -270,4 +270,4 @@ def test_the_health_routes_notice_a_consumer_that_hangs(broker, launch):
     service.until(lambda: service.get("/readyz").status_code == 200)
     send(broker, topic, shop(10))
     service.until(lambda: service.get("/healthz").status_code == 503)
-    assert "busy" in service.get("/readyz").json()["detail"]
+    assert "for over 3 s" in service.get("/readyz").json()["detail"]

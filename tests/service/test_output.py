@@ -103,6 +103,7 @@ def test_a_user_on_a_boundary_does_not_flap(broker, launch, consume):
         for user in range(200)
         for item in range(10)
     ]
+    crowd += [click("torn", f"old{n}", "like" if n % 2 else "dislike") for n in range(30)]
     send(broker, topic, crowd)
     consume(broker, topic, segments=2, snapshot_every="never")
 
@@ -115,4 +116,4 @@ def test_a_user_on_a_boundary_does_not_flap(broker, launch, consume):
     service.stop()
 
     moves = [change for change in changes(broker, f"{topic}-out") if change["user"] == "torn"]
-    assert 1 <= len(moves) <= 5, "without hysteresis there would be 20"
+    assert 1 <= len(moves) <= 2, "without hysteresis there would be 20"

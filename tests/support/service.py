@@ -20,13 +20,13 @@ _HTTP = httpx.Client(trust_env=False, timeout=60)
 class Service:
     """One run. `patch` is Python that the process executes first, to inject a fault."""
 
-    def __init__(self, arguments, log, *, patch="", **options):
+    def __init__(self, arguments, log, *, command="run", patch="", **options):
         program = f"{textwrap.dedent(patch)}\nfrom streamseg.cli import main\nmain()"
-        command = [sys.executable, "-c", program, "run", "--listen", "127.0.0.1:0"]
+        start = [sys.executable, "-c", program, command, "--listen", "127.0.0.1:0"]
         self._log = Path(log)
         with self._log.open("wb") as file:
             self.process = subprocess.Popen(
-                [*command, *map(str, arguments)], stdout=file, stderr=file, **options
+                [*start, *map(str, arguments)], stdout=file, stderr=file, **options
             )
 
     @property
@@ -90,7 +90,7 @@ class Service:
 def send(broker, topic, messages, **more):
     """Send events, keyed by their user, or (key, value) pairs as they are."""
     failures = []
-    config = {"enable_idempotence": True, "message_max_bytes": 8 << 20}
+    config = {"max_in_flight": 1, "message_max_bytes": 8 << 20}
     producer = Producer(broker.config(partitioner="murmur2_random", **config))
     for message in messages:
         key, value = (

@@ -8,6 +8,7 @@ from urllib.parse import unquote, urlsplit
 
 import fastavro
 import orjson
+from cachetools import TTLCache
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 from confluent_kafka.schema_registry.error import SchemaRegistryError
 
@@ -17,8 +18,8 @@ from streamseg_connectors.kafka.connection import UnavailableError, redact, secr
 
 Decode = Callable[[bytes], bytes]
 
-_SCHEMA_NOT_FOUND = 40403  # a bare 404 comes from a wrong address or a proxy, not from the registry
-_MAX_SCHEMAS = 10_000
+_NOT_FOUND = (40401, 40402, 40403)
+"""No such subject, version or schema. A bare 404 comes from a wrong address or a proxy."""
 
 # It logs each request's address, credentials included.
 logging.getLogger("httpx").setLevel(logging.WARNING)
@@ -30,6 +31,8 @@ class Registry:
     def __init__(self, url: str, settings: Mapping[str, str], secrets: Iterable[str] = ()) -> None:
         self._secrets = {*secrets, *secret_values(settings)}
         self._decoders: dict[int, Decode] = {}
+        # Not for long: the id may be given to a schema later.
+        self._unknown: TTLCache[int, bool] = TTLCache(maxsize=10_000, ttl=5)
         self._shown = urlsplit(url).netloc.rpartition("@")[2]
         if password := urlsplit(url).password:
             self._secrets |= {password, unquote(password)}
@@ -43,26 +46,30 @@ class Registry:
 
     def __call__(self, schema: int, body: bytes) -> bytes:
         if schema not in self._decoders:
-            if len(self._decoders) >= _MAX_SCHEMAS:
-                self._decoders.clear()
-            self._decoders[schema] = self._decoder(schema)
+            if schema in self._unknown or not (decoder := self._decoder(schema)):
+                self._unknown.setdefault(schema, True)
+                raise UndecodableError("unknown_schema", f"the registry has no schema {schema}")
+            self._decoders[schema] = decoder
         return self._decoders[schema](body)
 
-    def _decoder(self, number: int) -> Decode:
-        schema = self._ask(self._client.get_schema, number)
+    def _decoder(self, number: int) -> Decode | None:
+        if (schema := self._ask(self._client.get_schema, number)) is None:
+            return None
         if schema.schema_type == "JSON":
             return bytes
         if schema.schema_type not in ("AVRO", None):
             return _refusing(f"schema {number} is {schema.schema_type}, not Avro or JSON")
         try:
             return _avro(self._parse(schema, {}), number)
-        except (fastavro.schema.SchemaParseException, ValueError) as error:
+        except (fastavro.schema.SchemaParseException, LookupError, TypeError, ValueError) as error:
             return _refusing(f"schema {number} is not valid Avro: {error}")
 
     def _parse(self, schema: Schema, named: dict[str, Any]) -> Any:
         for reference in schema.references or ():
             if reference.name not in named:
                 found = self._ask(self._client.get_version, reference.subject, reference.version)
+                if found is None:
+                    raise ValueError(f"the registry has no {reference.name}, which it refers to")
                 self._parse(found.schema, named)
         return fastavro.parse_schema(orjson.loads(schema.schema_str or ""), named)
 
@@ -70,9 +77,8 @@ class Registry:
         try:
             return request(*arguments)
         except Exception as error:  # its HTTP client's errors have no base in common with its own
-            if isinstance(error, SchemaRegistryError) and error.error_code == _SCHEMA_NOT_FOUND:
-                reason = f"the registry has no schema {arguments[0]}"
-                raise UndecodableError("unknown_schema", reason) from None
+            if isinstance(error, SchemaRegistryError) and error.error_code in _NOT_FOUND:
+                return None
             reason = redact(str(error), self._secrets)[:200] or type(error).__name__
             raise UnavailableError(
                 f"the Schema Registry at {self._shown} is unavailable: {reason}"
