@@ -10,11 +10,13 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core import cgutils, event, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger(__name__)
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -27,8 +29,9 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A ``kernel`` that is small or hot enough to be merged into its callers."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """A step of a ``kernel``, compiled into its callers. Called from Python, it is plain Python."""
+    vars(function)["sources"] = _callee_sources(function) | {function.__code__.co_filename}
+    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
 def allocating_kernel(function: F) -> F:
@@ -48,7 +51,7 @@ def _compile(function: F, **options: bool) -> F:
     if sources:
         digest = zlib.crc32(b"".join(Path(source).read_bytes() for source in sorted(sources)))
         function.__qualname__ += f"_{digest:08x}"
-    compiled = numba.njit(error_model="numpy", **{"nogil": True, **options})(function)
+    compiled = numba.njit(**{"nogil": True, **_OPTIONS, **options})(function)
     compiled.sources = sources | {function.__code__.co_filename}
     # numba tries the package's folder, then the user's cache. With neither, each run compiles.
     with suppress(RuntimeError):

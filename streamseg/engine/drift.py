@@ -4,6 +4,7 @@ import sys
 from functools import cache
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,9 @@ class Drift:
             if self._adwin is None or len(self._blocks) == _MAX_BLOCKS:
                 self._adwin, self._blocks = _adwin_class()(clock=8), []
             self._blocks.append(value)
-            before = self._adwin.estimation
             self._adwin.update(value)
             # A fall in surprise is the model learning, and no reason to replace it.
-            if self._adwin.drift_detected and self._adwin.estimation > before:
+            if self._adwin.drift_detected and self._adwin.estimation > fmean(self._blocks):
                 self.detected = True
 
 

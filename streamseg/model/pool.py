@@ -84,14 +84,14 @@ def judge(pool: Pool, category: Any, copy: Any, label: Any, verdict: Floats) -> 
         verdict[ENTROPY] = pool.entropy[category]
         return
     label_rates(pool, category, copy, verdict)
-    verdict[ENTROPY] = 0.0
+    nll = entropy = 0.0
     for other in range(len(pool.overall)):
         rate = verdict[EXPECTED + other]
         if rate > 0:
             surprise = -math.log(rate)
-            verdict[ENTROPY] += rate * surprise
-            if other == label:
-                verdict[NLL] = surprise
+            nll += (other == label) * surprise  # a branch on the label could not be predicted
+            entropy += rate * surprise
+    verdict[NLL], verdict[ENTROPY] = nll, entropy
 
 
 @inlined
@@ -100,13 +100,14 @@ def label_rates(pool: Pool, category: Any, copy: Any, verdict: Floats) -> None:
     smoothing, everything = pool.smoothing, 0
     for label in range(len(pool.overall)):
         everything += pool.overall[label]
-    in_category = total(pool.by_category, category) + smoothing
-    on_item = (total(pool.by_copy, copy) if pool.kind == ITEM else 0) + smoothing
+    # Three divisions in all, rather than three for each label.
+    of_overall = smoothing / everything
+    of_category = 1 / (total(pool.by_category, category) + smoothing)
+    of_item = 1 / (total(pool.by_copy, copy) + smoothing) if pool.kind == ITEM else 0.0
     for label in range(len(pool.overall)):
-        rate = pool.overall[label] / everything
-        rate = (pool.by_category[category, label] + smoothing * rate) / in_category
+        rate = (pool.by_category[category, label] + of_overall * pool.overall[label]) * of_category
         if pool.kind == ITEM:
-            rate = (pool.by_copy[copy, label] + smoothing * rate) / on_item
+            rate = (pool.by_copy[copy, label] + smoothing * rate) * of_item
         verdict[EXPECTED + label] = rate
 
 
