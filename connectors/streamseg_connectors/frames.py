@@ -10,6 +10,7 @@ from streamseg_connectors.buffers import whole
 from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.records import tabulate
 from streamseg_connectors.rows import Describe, Layout, Rows, Wanted, everything, picked, table_of
+from streamseg_connectors.values import as_text, is_list
 
 
 def frame_rows(frame: Any, place: Describe, wanted: Wanted = everything) -> Rows:
@@ -72,7 +73,7 @@ def _pandas_columns(name: str, values: Any) -> list[tuple[str, Any]]:
 
 
 def _as_json(table: pa.Table, row: int) -> str:
-    try:
-        return orjson.dumps(table.slice(row, 1).to_pylist()[0], default=str).decode()
-    except (OverflowError, ValueError):
-        return ""  # Python has no such date.
+    cells = (whole(column.slice(row, 1)) for column in table.columns)
+    values = ((cell if is_list(cell.type) else as_text(cell)).to_pylist() for cell in cells)
+    record = {name: value for name, [value] in zip(table.column_names, values, strict=True)}
+    return orjson.dumps(record, default=str).decode()

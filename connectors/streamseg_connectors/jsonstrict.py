@@ -64,7 +64,7 @@ def _fields(objects: list[dict[str, Any]], level: int) -> Iterator[tuple[str, pa
 def _usual_type(values: list[Any], level: int) -> pa.DataType:
     counts = Counter(type(value) for value in values if value is not None)
     usual = max(counts, key=counts.__getitem__, default=str)
-    alike = [value for value in values if type(value) is usual]
+    alike: list[Any] = [value for value in values if type(value) is usual]
     if usual is dict and level < _MAX_LEVELS:
         return pa.struct(list(_fields(alike, level + 1)))
     if usual is list and level < _MAX_LEVELS:

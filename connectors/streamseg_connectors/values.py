@@ -4,6 +4,7 @@
 """
 
 import math
+from contextlib import suppress
 from datetime import date
 from decimal import Decimal
 from uuid import UUID
@@ -38,8 +39,11 @@ def as_text(array: pa.Array) -> pa.StringArray:
         return array
     if pa.types.is_dictionary(kind):
         return as_text(array.dictionary).take(array.indices)
-    if kind in _CAST_AS_THEY_ARE or pa.types.is_integer(kind):
+    if kind in _CAST_AS_THEY_ARE or pa.types.is_integer(kind) or pa.types.is_temporal(kind):
         return array.cast(pa.string())
+    if kind in (pa.binary(), pa.large_binary()):
+        with suppress(pa.ArrowInvalid):
+            return array.cast(pa.string())
     if kind == pa.float32():
         array = array.cast(pa.string()).cast(pa.float64())
     if array.type == pa.float64():

@@ -46,7 +46,7 @@ def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[str | Path] 
     taken = {Path(path).resolve(): "is also read" for path in inputs}
     for option, path in outputs.items():
         if path is not None:
-            check_writable(path, table=option != "--report")
+            check_writable(path, table=option in ("--out", "--scores"))
             if clash := taken.get(path.resolve()):
                 raise InputError(f"{option} {path} {clash}: choose another name")
             taken[path.resolve()] = f"is also given as {option}"

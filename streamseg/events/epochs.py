@@ -74,6 +74,8 @@ def _from_numbers(values: Int64s | Floats, unit: str | None) -> Int64s | None:
 
 def disguised_dates(column: pa.Array) -> str | None:
     """A question, if a column's numbers are all dates in a way that epoch times hardly ever are."""
+    if pa.types.is_temporal(column.type):
+        return None
     texts = [text for text in trimmed(column.slice(0, 1000)).to_pylist() if text]
     values = [parse_number(text) for text in texts]
     if not texts or None in values:

@@ -52,8 +52,6 @@ class TimeReader:
         times = self._at_once(column) if len(column) else None
         if times is not None:
             return times
-        if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-            column = column.cast(pa.string())
         coded = interpret(column, self.time_of, NO_TIME, faults)
         return np.array(coded.values, np.int64)[coded.codes]
 

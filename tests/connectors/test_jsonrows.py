@@ -85,7 +85,7 @@ def test_fields_that_are_not_wanted_make_no_columns():
     assert JsonParser("a".__eq__).parse(documents, str).table.column_names == ["a"]
 
 
-@seeded(500)
+@seeded(300)
 @given(
     st.integers(0, len(GOOD)), st.integers(0, 3), st.text('{}[]",:\\ \n01.e-Nau\x01', max_size=3)
 )

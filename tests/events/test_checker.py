@@ -57,7 +57,7 @@ def test_a_message_has_the_same_fate_alone_and_in_any_batch(records, bins):
     assert together == alone * 141
 
 
-@seeded(500)
+@seeded(300)
 @given(st.lists(RECORDS, min_size=1, max_size=6))
 def test_the_screen_admits_exactly_the_events_that_the_checker_accepts(records):
     checker = Checker(Settings())

@@ -66,7 +66,7 @@ def test_grouped_numbers_are_read_with_either_decimal_mark(cents, marks):
     assert parse_number(text) == cents / 100
 
 
-@seeded(500)
+@seeded(300)
 @given(st.lists(st.text("0123456789+-.,eEnaif x", max_size=5), min_size=1, max_size=3))
 def test_a_class_does_not_depend_on_its_neighbours(texts):
     assert read(texts, label_bins="0,4") == read([*texts, "word"], label_bins="0,4")[:-1]

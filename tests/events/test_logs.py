@@ -6,6 +6,8 @@ import logging
 import threading
 import tracemalloc
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from streamseg.errors import InputError
@@ -35,7 +37,7 @@ BAD = {
 
 
 def rejects_of(path, **settings):
-    kept = path.parent / "rejects.jsonl"
+    kept = path.parent / "rejects.txt"
     logs = Logs([str(path)], Settings.parse(settings), rejects_file=kept)
     assert sum(map(len, logs)) == logs.accepted
     return logs, [json.loads(line) for line in kept.read_text().splitlines()]
@@ -63,6 +65,22 @@ def test_a_stray_quote_does_not_swallow_rows_up_to_the_next_quote(tmp_path):
     logs = logs_of(write(tmp_path, f'{HEADER}u,"i,click,1\n{GOOD}w,"j",buy,3\n'))
     assert [event[0] for batch in logs for event in events_in(batch)] == ["u", "v", "w"]
     assert logs.causes == {"bad_quote": 1}
+
+
+def test_two_stray_quotes_in_one_column_do_not_swallow_the_rows_between(tmp_path):
+    text = 'user,item,label,note\nu,i,x,"so good\nv,i,x,fine\nw,i,x,it is 12"\n'
+    logs = logs_of(write(tmp_path, text))
+    assert (sum(map(len, logs)), logs.causes) == (2, {"bad_quote": 1})
+    assert len(read(write(tmp_path, text.replace(",", "\t")))) == 3
+
+
+def test_parquet_rejects_name_their_row_and_show_its_values(tmp_path):
+    times = pa.array([1, 2**60, 1], pa.timestamp("ms"))
+    table = pa.table({"user": [b"u"] * 3, "item": [1] * 3, "label": [1] * 3, "time": times})
+    pq.write_table(table, tmp_path / "log.parquet")
+    _, [reject] = rejects_of(tmp_path / "log.parquet")
+    assert (reject["place"][-17:], reject["cause"]) == ("log.parquet row 2", "bad_time")
+    assert json.loads(reject["row"])["user"] == "u"
 
 
 def test_json_rejects_name_their_line_or_record(tmp_path):
@@ -96,7 +114,7 @@ def test_strict_stops_at_the_first_reject_and_leaves_no_thread(tmp_path, monkeyp
 def test_when_most_rows_fail_the_log_fails_and_the_rejects_are_kept(tmp_path):
     with pytest.raises(InputError, match=r"most rows.*3 of 5"):
         rejects_of(write(tmp_path, HEADER + GOOD + ",i,x,1\n" * 3))
-    assert len((tmp_path / "rejects.jsonl").read_text().splitlines()) == 3
+    assert len((tmp_path / "rejects.txt").read_text().splitlines()) == 3
 
 
 def test_a_log_in_which_nothing_is_good_is_given_up_early(tmp_path, monkeypatch):

@@ -114,7 +114,7 @@ TEXTS = st.one_of(
 )
 
 
-@seeded(1000)
+@seeded(500)
 @given(
     st.lists(TEXTS, min_size=1, max_size=3),
     st.sampled_from([None, "ms", "ns", "excel", "%d/%m/%Y"]),

@@ -52,15 +52,27 @@ class Splitter:
                 if fields is None and end == len(text) and not final:
                     self.rest = text[position:]
                     return
-                if fields is not None and self._has_width(fields):
+                if fields is not None and self._is_one_row(fields, text[position : end - 1]):
                     line, resume = text[position : end - 1], end
                 else:
                     fields = None if separator in _QUOTING else _plain(line, separator)
             yield Record(number, line, fields)
 
-    def _has_width(self, fields: list[str]) -> bool:
-        width = self._width
-        return width is None or (len(fields) >= width and not any(fields[width:]))
+    def _is_one_row(self, fields: list[str], text: str) -> bool:
+        """Whether several lines are one row, and not rows that lie between two stray quotes."""
+        width, separator = self._width, self._separator
+        if width is None:
+            return True
+        lines = text.split("\n")
+        # Two lines of prose may have the right number of commas by chance.
+        telling = len(lines) > 2 or separator not in _QUOTING
+        if telling and all(_is_full(_plain(line, separator), width) for line in lines):
+            return False
+        return len(fields) >= width and not any(fields[width:])
+
+
+def _is_full(fields: list[str], width: int) -> bool:
+    return len(fields) == width and sum(map(bool, map(str.strip, fields))) > 1
 
 
 def is_open(line: str, separator: str) -> bool:

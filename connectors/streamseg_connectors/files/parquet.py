@@ -38,6 +38,7 @@ def parquet_rows(
             total, done = parquet.metadata.num_rows, 0
             size = file.seek(0, 2) if source.plain else 0
             for batch in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
+                batch.validate(full=True)  # Parquet's reader does not look at the encoding.
                 table = _with_constants(pa.Table.from_batches([batch]), partition)
                 rows = frame_rows(table, _places(source.name, done), kept.__contains__)
                 yield replace(rows, layout=layout)

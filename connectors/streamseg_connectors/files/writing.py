@@ -61,14 +61,18 @@ def whole_file(path: str | Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def table_writer(path: str | Path, schema: pa.Schema) -> Iterator[Write]:
-    """A function that adds rows to a ``whole_file``, in the format that its name ends in."""
-    check_writable(path)
-    with whole_file(path) as file, _FORMATS[Path(path).suffix.lower()](file, schema) as write:
+    """A function that adds rows to a ``whole_file``, in the format that its name ends in.
+
+    With any other ending, it is JSON Lines.
+    """
+    encode = _FORMATS.get(Path(path).suffix.lower(), _jsonl)
+    with whole_file(path) as file, encode(file, schema) as write:
         yield write
 
 
 def write_table(tables: pa.Table | Iterable[pa.Table], path: str | Path) -> None:
     """Write a table, or its parts, of which there must be at least one."""
+    check_writable(path)
     parts = iter([tables] if isinstance(tables, pa.Table) else tables)
     first = next(parts)
     with table_writer(path, first.schema) as write:

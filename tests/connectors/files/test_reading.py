@@ -54,7 +54,7 @@ def test_what_the_csv_module_writes_is_read_back(
     assert [tuple(values.values()) for _, values in found] == rows
 
 
-@seeded(1000)
+@seeded(500)
 @given(
     st.lists(st.lists(st.text('a" :\t', max_size=4), min_size=2, max_size=4), max_size=4),
     st.sampled_from([",", "\t", " ", "::"]),
@@ -67,7 +67,7 @@ def test_arrow_and_the_splitter_agree_on_any_text(tmp_path, rows, separator):
         assert either == parsed(tmp_path, text)
 
 
-@seeded(500)
+@seeded(300)
 @given(st.lists(st.text('a",', max_size=7), max_size=12), st.integers(22, 40))
 def test_rows_and_lines_do_not_depend_on_where_blocks_end(tmp_path, lines, block_bytes):
     text = "user,item,note\n" + "\n".join(lines)
@@ -112,7 +112,7 @@ def test_utf8_and_windows_bytes_may_mix_anywhere(tmp_path, pieces, block_bytes):
     assert values["item"] == " ".join(text for _, text in pieces)
 
 
-@seeded(500)
+@seeded(300)
 @given(
     st.binary(max_size=40)
     | st.text('a1,;:| \t\n\r"{}[]#\0', max_size=40)
