@@ -1,5 +1,7 @@
 """The number of segments: peaks of the scores' density, settled by held-out likelihood."""
 
+from functools import cache
+
 import numpy as np
 
 from streamseg.columnar.arrays import Floats
@@ -36,20 +38,22 @@ def choose_count(
         return count
     is_even = np.arange(len(cloud.norms)) % 2 == 0
     halves = evidence.select(is_even), evidence.select(~is_even)
-    pooled = _held_out(cloud, halves, 1, random)
-    best = pooled if count == 1 else _held_out(cloud, halves, count, random)
+    likelihood = cache(lambda count: _held_out(cloud, halves, count, random))
     worthwhile = _OVERRULING if peaks > 1 else _WORTHWHILE
+
+    def is_better(more: int, best: Floats) -> bool:
+        gain = likelihood(more) - best
+        material = max(worthwhile * (best - likelihood(1)).mean(), _LEAST_GAIN) * (more - count)
+        bar = max(_SIGNIFICANT * gain.std() / np.sqrt(len(gain)), material)
+        return bool(gain.mean() > bar * (_INCUMBENT if count < current else 1))
+
+    best = likelihood(count)
     while count < MOST_SEGMENTS:
-        more = _held_out(cloud, halves, count + 1, random)
-        gain = more - best
-        bar = max(
-            _SIGNIFICANT * gain.std() / np.sqrt(len(gain)),
-            worthwhile * (best - pooled).mean(),
-            _LEAST_GAIN,
-        )
-        if gain.mean() <= bar * (_INCUMBENT if count < current else 1):
+        # k-means may find the next segment only when it has a cluster to spare.
+        more = next((more for more in (count + 1, count + 2) if is_better(more, best)), None)
+        if more is None:
             break
-        count, best = count + 1, more
+        count, best = count + 1, likelihood(more)
     return count
 
 

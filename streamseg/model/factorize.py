@@ -1,9 +1,9 @@
 """The masked factorization: a few numbers a user that explain all of the user's observed cells.
 
 A cell with n observations has the mean deviation ``z = V_b x + m_b + noise``, where x is the
-user's position and the noise has the variance ``1/n + overdispersion``. This is probabilistic PCA
-with missing cells, fitted by EM. It is alternating least squares in which each side allows for the
-other's uncertainty, and in which both ridges are estimated instead of being searched for.
+user's position and the noise has the variance ``overlap / n + overdispersion``. This is
+probabilistic PCA with missing cells, fitted by EM. It is alternating least squares in which each
+side allows for the other's uncertainty, and both ridges are estimated instead of searched for.
 """
 
 from dataclasses import dataclass
@@ -30,8 +30,8 @@ _LEAST_VARIANCE = 1e-3
 class Factors:
     """What folding a user in needs. Positions are an isometric image of the rows of U V'.
 
-    With each cell damped by ``1 / (1 + n * overdispersion)``, a user's expected position solves
-    ``(diag(ridge) + sum of n * gram) x = sum of features @ pull``.
+    With each cell damped by ``1 / (overlap + n * overdispersion)``, a user is expected at
+    the x that solves ``(diag(ridge) + sum of n * gram) x = sum of features @ pull``.
     """
 
     pull: Floats
@@ -41,6 +41,9 @@ class Factors:
     ridge: Floats
     """(rank,)"""
     overdispersion: float
+    """The variance of a cell that neither the factors nor its few observations explain."""
+    overlap: float
+    """Observations an event. A rating in three genres is three, but is one piece of evidence."""
 
     @property
     def rank(self) -> int:
@@ -62,6 +65,7 @@ def factorize(
     features: Blocks,
     standard: Standard,
     weight: Floats,
+    overlap: float,
     ranks: tuple[int, int],
     random: np.random.Generator,
 ) -> Factors:
@@ -73,12 +77,14 @@ def factorize(
     share = cells.by_category(cell_weight) / cell_weight.sum()
 
     overdispersion = _OVERDISPERSION[0]
-    loadings = _spectral_start(cells, size / (1 + size * overdispersion), weight, ranks, random)
+    loadings = _spectral_start(
+        cells, size / (overlap + size * overdispersion), weight, ranks, random
+    )
     second = loadings.transpose(0, 2, 1) @ loadings
     spread = np.tensordot(share, second, 1) / mean.shape[1]
     spread[-1, -1] = _LEAST_VARIANCE
     for _ in range(_ITERATIONS):
-        precision = size / (1 + size * overdispersion)
+        precision = size / (overlap + size * overdispersion)
         moments = _expect(cells, precision, weight, loadings, second)
         loadings, second, spread = _maximize(moments, spread, share)
         # A cell's weighted squared residual is 1 + precision * (the overdispersion still missing).
@@ -90,7 +96,7 @@ def factorize(
         change = _to_unit_variance(moments.users)
         loadings = loadings @ change
         second, spread = change.T @ second @ change, change.T @ spread @ change
-    return _isometric(standard, loadings, share, ranks[0], overdispersion)
+    return Factors(*_isometric(standard, loadings, share, ranks[0]), overdispersion, overlap)
 
 
 def _spectral_start(
@@ -155,8 +161,8 @@ def _to_unit_variance(users: Floats) -> Floats:
 
 
 def _isometric(
-    standard: Standard, loadings: Floats, share: Floats, least_rank: int, overdispersion: float
-) -> Factors:
+    standard: Standard, loadings: Floats, share: Floats, least_rank: int
+) -> tuple[Floats, Floats, Floats]:
     """Rescale, so that distance between positions is distance between the cells they predict."""
     slopes, intercept = loadings[:, :, :-1], loadings[:, :, -1:]
     variance, axes = np.linalg.eigh(np.tensordot(share, slopes.transpose(0, 2, 1) @ slopes, 1))
@@ -168,7 +174,7 @@ def _isometric(
     pull = standard.deviation @ slopes
     pull[:, : standard.labels] -= intercept.transpose(0, 2, 1) @ slopes
     ridge = min(variance[0] / _LEAST_VARIANCE, 1) / variance
-    return Factors(pull, slopes.transpose(0, 2, 1) @ slopes, ridge, overdispersion)
+    return pull, slopes.transpose(0, 2, 1) @ slopes, ridge
 
 
 @kernel

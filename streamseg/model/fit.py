@@ -30,17 +30,24 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
     """The model that follows ``previous``. The same arguments always give the same model."""
     seeds = np.random.default_rng(settings.seed).spawn(3)
     features = Blocks.of(sample.cells, len(sample.categories), _enough(sample, *_STUDIED))
-    weight = influence(features, len(sample.labels))
+    activity = features.by_user(features.values[:, : len(sample.labels)].sum(axis=1))
+    events = (
+        np.minimum(sample.events[: features.users], activity) if len(sample.events) else activity
+    )
+    weight = influence(activity)
+    overlap = float((weight @ activity) / (weight @ events))
     standard = standardize(sample, settings.pool, features, weight)
-    factors = factorize(features, standard, weight, _ranks(settings), seeds[0])
-    evidence = Evidence.of(features, standard, weight, factors.overdispersion)
+    factors = factorize(features, standard, weight, overlap, _ranks(settings), seeds[0])
+    evidence = Evidence.of(features, standard, weight, factors)
     cloud = Cloud.of(fold_in_all(evidence, factors), factors.rank)
     held = sample.segment[: features.users]
 
     count = settings.segments
     if count == "auto":
         few, current = _enough(sample, *_CONSULTED), len(previous.ids) if previous else 0
-        count = choose_count(cloud.head(few), evidence.head(few), factors, current, seeds[1])
+        # One event in more categories than usual must not pass for several that agree.
+        once = evidence.head(few).scaled((overlap * events / activity)[:few])
+        count = choose_count(cloud.head(few), once, factors, current, seeds[1])
     clusters = kmeans(cloud, count, seeds[2], start=_held_centroids(cloud, held))
     centroids, cluster = clusters.centroids, clusters.cluster
     if settings.refine:

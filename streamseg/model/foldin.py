@@ -34,6 +34,7 @@ class Lens(NamedTuple):
     """(rows, m)"""
     labels: int
     overdispersion: float
+    overlap: float
 
 
 def metric_terms(factors: Factors) -> tuple[Floats, Floats]:
@@ -70,7 +71,7 @@ def fold_in(lens: Lens, cells: Cells, user: Any, result: Floats) -> None:
         size = 0
         for label in range(lens.labels):
             size += cells.counts[cell, label]
-        damping = 1 / (1 + size * lens.overdispersion)
+        damping = 1 / (lens.overlap + size * lens.overdispersion)
         for entry in range(outputs):
             total = 0.0
             for label in range(lens.labels):

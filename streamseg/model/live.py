@@ -41,7 +41,7 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> LiveArrays:
         credited=np.zeros((0, count, 0)),
         rates=np.zeros((0, 0)),
         lens=Lens(
-            np.zeros(0, np.int32), np.zeros(0), np.zeros((0, 0, 0)), np.zeros((0, 0)), 0, 0.0
+            np.zeros(0, np.int32), np.zeros(0), np.zeros((0, 0, 0)), np.zeros((0, 0)), 0, 0.0, 1.0
         ),
         refined=False,
         work=np.zeros(max(count, width)),
@@ -192,7 +192,9 @@ class Live:
             padded = np.pad(table, ((0, 0), (0, 1), (0, 0)))[:, np.concatenate(features)]
             by_feature = np.ascontiguousarray(padded.transpose(0, 2, 1))
             tables = start, by_feature, by_observation
-            return Lens(live.lens.row, *tables, len(labels), factors.overdispersion)
+            return Lens(
+                live.lens.row, *tables, len(labels), factors.overdispersion, factors.overlap
+            )
 
         rates = np.pad(np.vstack([model.rates, model.rates.mean(axis=0)]), ((0, 0), (0, 1)))
         shape = live.credited.shape

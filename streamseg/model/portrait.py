@@ -17,6 +17,8 @@ class Portrait:
     """(steps,): positions on the standardized scores' first principal component."""
     density: Floats
     """(segments, steps): each segment's part of the density there. Together they integrate to 1."""
+    users: Int64s
+    """(segments,)"""
     counts: Floats
     """(segments, categories, labels)"""
     expected: Floats
@@ -59,6 +61,7 @@ def portray(scores: Floats, evidence: Evidence, cluster: Int64s, count: int) -> 
     return Portrait(
         grid=grid,
         density=np.array(heights) / (len(scores) * bandwidth * np.sqrt(2 * np.pi)),
+        users=np.bincount(cluster, minlength=count),
         counts=counts.transpose(1, 0, 2),
         expected=expected.transpose(1, 0, 2),
         surprise=surprise.T,

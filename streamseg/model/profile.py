@@ -12,6 +12,8 @@ from streamseg.model.model import Model
 Kind = Literal["mainstream", "esoteric"]
 
 _TRAITS, _DESCRIBED = 5, 3
+_NAME = 40
+"""The characters of a category's name that a description has room for."""
 _SIGNIFICANT = 3.0
 _SLIGHT = 0.05
 """A deviation, in standard deviations of one observation, that is not worth naming."""
@@ -77,63 +79,87 @@ def profiles(model: Model, sizes: Mapping[int, int], credited: Floats) -> list[P
 
 
 def _kinds(model: Model) -> list[Kind]:
-    portrait, size = model.portrait, model.portrait.observations
+    portrait = model.portrait
     if model.pool == "choice":
         # Keeping to the most popular items is far from the pool too, but it is not esoteric.
+        size = portrait.observations
         far = (size * portrait.surprise).sum(axis=1) > _SLIGHT * size.sum(axis=1)
     else:
-        squares = (size * portrait.distance**2).sum(axis=1) / np.maximum(size.sum(axis=1), 1e-9)
-        far = squares > max(1.05 * np.exp(model.classes.prior) @ squares, _SLIGHT**2)
+        squares = np.nan_to_num(model.centroids**2, posinf=0).sum(axis=1)
+        far = squares > max(1.05 * np.average(squares, weights=portrait.users), _SLIGHT**2)
     return ["esoteric" if is_far else "mainstream" for is_far in far]
 
 
 def _traits(model: Model, index: int) -> list[Trait]:
-    distance, size = model.portrait.distance[index], model.portrait.observations[index]
-    strength = distance * np.sqrt(size)
-    telling = np.flatnonzero((strength > _SIGNIFICANT) & (distance > _SLIGHT))
+    portrait = model.portrait
+    distance, size = portrait.distance[index], portrait.observations[index]
     # The lower end of a confidence interval, so that a rare category does not lead by chance.
-    surely = distance[telling] - _SIGNIFICANT / np.sqrt(size[telling])
-    return [_trait(model, index, row) for row in telling[np.argsort(-surely)[:_TRAITS]]]
+    surely = distance - _SIGNIFICANT / np.sqrt(np.maximum(size, 1))
+    telling = np.flatnonzero((surely > 0) & (distance > _SLIGHT))
+    rows = telling[np.argsort(-surely[telling], kind="stable")[:_TRAITS]]
+    return [_trait(model, index, model.categories[row], slice(row, row + 1)) for row in rows]
 
 
-def _trait(model: Model, index: int, row: int) -> Trait:
-    portrait, name = model.portrait, model.categories[row]
-    surprise = float(portrait.surprise[index, row])
-    if 2 * surprise**2 > portrait.distance[index, row] ** 2:
-        return Trait(name, surprise, None, None, None)
-    label, rate, pool_rate = _telling_label(
-        portrait.counts[index, row], portrait.expected[index, row]
-    )
-    return Trait(name, float(portrait.deviation[index, row]), model.labels[label], rate, pool_rate)
-
-
-def _telling_label(counts: Floats, expected: Floats) -> tuple[int, float, float]:
-    """The label that is most in excess (of two, always the second), its rate and the pool's."""
+def _trait(model: Model, index: int, name: str, rows: slice) -> Trait:
+    """How a segment differs from the pool in these categories taken together."""
+    portrait, size = model.portrait, model.portrait.observations[index, rows]
+    counts, expected = portrait.counts[index, rows].sum(0), portrait.expected[index, rows].sum(0)
+    # Both are chi-squares over all the observations, so the larger says more.
     excess = (counts - expected) / np.sqrt(np.maximum(expected, 0) + 1)
+    surprise = float(np.average(portrait.surprise[index, rows], weights=size))
+    if model.pool == "choice" or surprise**2 * size.sum() > excess @ excess:
+        return Trait(name, surprise, None, None, None)
     label = 1 if len(counts) == 2 else int(excess.argmax())
-    return label, float(counts[label] / counts.sum()), float(expected[label] / counts.sum())
+    deviation = float(np.average(portrait.deviation[index, rows], weights=size))
+    rate, pool_rate = (float(part[label] / size.sum()) for part in (counts, expected))
+    return Trait(name, deviation, model.labels[label], rate, pool_rate)
 
 
 def _describe(model: Model, index: int, traits: list[Trait]) -> str:
-    """Such as: more "like" in books (81% against 52%), toys (…); less "like" in music (…)."""
-    groups: dict[str, list[str]] = {}
+    """Such as: more "like" in books (81% vs 52%), toys (70% vs 43%); less "like" in music (…)."""
+    if not model.portrait.users[index]:
+        return "formed since the last snapshot"
+    whole = _trait(model, index, "", slice(None))
+    if len(model.categories) == 1:
+        return _habit(model, whole) + _rates(whole) if traits else "close to the pool"
+    squares = float(np.sum(model.centroids[index] ** 2))
+    if _size(whole) ** 2 > max(squares / 2, _SLIGHT**2):
+        habit = _habit(model, whole)
+        most = [_name(trait) for trait in traits if _habit(model, trait) == habit][:_DESCRIBED]
+        return f"{habit} overall{_rates(whole)}" + (f", most in {', '.join(most)}" if most else "")
+    places: dict[str, list[str]] = {}
     for trait in traits[:_DESCRIBED]:
-        place = trait.category if len(model.categories) > 1 else ""
-        if trait.rate is None or trait.pool_rate is None:
-            habit = _HABITS[model.pool][trait.deviation > 0]
-        else:
-            habit = f'{"more" if trait.rate > trait.pool_rate else "less"} "{trait.label}"'
-            place += f" ({_percent(trait.rate)} vs {_percent(trait.pool_rate)})"
-        groups.setdefault(habit, []).append(place.strip())
-    joint = " in " if len(model.categories) > 1 else " "
-    clauses = [f"{habit}{joint}{', '.join(places)}".strip() for habit, places in groups.items()]
+        places.setdefault(_habit(model, trait), []).append(_name(trait) + _rates(trait))
+    if not places and squares > (2 * _SLIGHT) ** 2:
+        return "differs from the pool across many small categories"
+    clauses = [f"{habit} in {', '.join(names)}" for habit, names in places.items()]
     return "; ".join(clauses) or "close to the pool"
 
 
-_HABITS = {
-    "item": ("agrees with the crowd", "goes against the crowd"),
-    "choice": ("more popular items", "less popular items"),
-}
+def _size(trait: Trait) -> float:
+    """In standard deviations, also where the label that differs is not at either end."""
+    if trait.rate is None or trait.pool_rate is None:
+        return abs(trait.deviation)
+    noise = max(trait.pool_rate * (1 - trait.pool_rate), 1e-3) ** 0.5
+    return max(abs(trait.deviation), abs(trait.rate - trait.pool_rate) / float(noise))
+
+
+def _habit(model: Model, trait: Trait) -> str:
+    if trait.rate is not None and trait.pool_rate is not None:
+        return f'{"more" if trait.rate > trait.pool_rate else "less"} "{trait.label}"'
+    if model.pool == "choice":
+        return "rarer items" if trait.deviation > 0 else "more popular items"
+    return "goes against the crowd" if trait.deviation > 0 else "agrees with the crowd"
+
+
+def _name(trait: Trait) -> str:
+    return trait.category if len(trait.category) <= _NAME else trait.category[: _NAME - 1] + "…"
+
+
+def _rates(trait: Trait) -> str:
+    if trait.rate is None or trait.pool_rate is None:
+        return ""
+    return f" ({_percent(trait.rate)} vs {_percent(trait.pool_rate)})"
 
 
 def _percent(rate: float) -> str:
@@ -141,18 +167,11 @@ def _percent(rate: float) -> str:
 
 
 def _twin(model: Model, index: int, sizes: Mapping[int, int]) -> int | None:
-    """An earlier segment whose latent class behaves like this one's, in the pool's categories."""
+    """An earlier segment so near that an average user's observations cannot tell the two apart."""
     portrait = model.portrait
-    if not portrait.counts[index].any():
+    if not portrait.users[index]:
         return None
-    table, labels = model.classes.table, len(model.labels)
-    gap = table[:, :labels, :index] - table[:, :labels, index, None]
-    rates = model.rates[:, :, None]
-    variance = (rates * gap**2).sum(axis=1) - (rates * gap).sum(axis=1) ** 2
-    if model.pool != "category":
-        variance += (portrait.surprise[:index] - portrait.surprise[index]).T ** 2
-    size = portrait.observations.sum(axis=0)
-    for other in np.flatnonzero(size @ variance < (2 * _SLIGHT) ** 2 * size.sum()):
-        if sizes.get(model.ids[other]) and portrait.counts[other].any():
-            return model.ids[other]
-    return None
+    near = min((2 * _SLIGHT) ** 2, portrait.users.sum() / portrait.observations.sum())
+    squares = ((model.centroids[:index] - model.centroids[index]) ** 2).sum(axis=1)
+    twins = (model.ids[other] for other in np.flatnonzero(squares < near))
+    return next((twin for twin in twins if sizes.get(twin)), None)

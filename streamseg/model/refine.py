@@ -6,6 +6,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Bools, Floats, Int64s
 from streamseg.model.blocks import Blocks
+from streamseg.model.factorize import Factors
 from streamseg.model.latent import Classes, class_shares, climb
 from streamseg.model.standardize import Standard
 
@@ -34,10 +35,14 @@ class Evidence:
 
     @classmethod
     def of(
-        cls, features: Blocks, standard: Standard, weight: Floats, overdispersion: float
+        cls, features: Blocks, standard: Standard, weight: Floats, factors: Factors
     ) -> "Evidence":
-        damping = 1 / (1 + overdispersion * standard.observations(features))
+        damping = 1 / (factors.overlap + factors.overdispersion * standard.observations(features))
         return cls(features.holding(features.values * damping[:, None]), standard, weight)
+
+    def scaled(self, by_user: Floats) -> "Evidence":
+        values = self.features.values * self.features.to_cells(by_user)[:, None]
+        return replace(self, features=self.features.holding(values))
 
     def head(self, users: int) -> "Evidence":
         return replace(self, features=self.features.head(users), weight=self.weight[:users])
@@ -91,22 +96,20 @@ def _lift(counts: Floats, expected: Floats, rates: Floats) -> Floats:
     overall = (counts.sum(axis=0) + 1) / (expected.sum(axis=0) + 1)
     usual = overall * rates
     usual /= usual.sum(axis=1, keepdims=True)
-    size = counts.sum(axis=1, keepdims=True)
-    predicted = expected * usual / rates
-    misfit = (counts - predicted) ** 2 / np.maximum(predicted, 0.5) / max(rates.shape[1] - 1, 1)
-    strength = _strength(misfit.sum(axis=1, keepdims=True), size)
+    misfit = ((counts - expected * usual / rates) ** 2).sum(axis=1)
+    noise = np.maximum(1 - (usual**2).sum(axis=1), _TINY)
+    strength = _strength(misfit / noise, counts.sum(axis=1))
     return (counts + strength * usual) / (expected + strength * rates)
 
 
 def _shift(surprise: Floats, size: Floats) -> Floats:
     """(categories, 1, classes): mean surprises, drawn towards each class's overall mean."""
     overall = surprise.sum(axis=0) / (size.sum(axis=0) + 1)
-    strength = _strength((surprise - size * overall) ** 2 / np.maximum(size, 1), size)
+    strength = _strength((surprise - size * overall) ** 2, size)
     shift: Floats = (surprise + strength * overall) / (size + strength)
     return shift
 
 
-def _strength(chi_square: Floats, size: Floats) -> float:
-    """Empirical Bayes: a chi-square exceeds 1 by its observations over the prior's strength."""
-    excess = (chi_square - 1)[size >= 1].sum()
-    return float(np.clip(size.sum() / max(excess, _TINY), *_STRENGTH))
+def _strength(misfit: Floats, size: Floats) -> float:
+    """Empirical Bayes: a standardized sum of n terms has the variance n + n^2 / strength."""
+    return float(np.clip((size**2).sum() / max((misfit - size).sum(), _TINY), *_STRENGTH))

@@ -1,7 +1,7 @@
 """What a model is fitted to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,8 @@ class Sample:
     each label's indicator - probability); for ``choice``, its first entry; for ``category``, d = 0.
     Each term is weighted by min(1, ``NOISE_CAP`` / the observations in its cell).
     """
+    events: Int64s = field(default_factory=lambda: np.zeros(0, np.int64))
+    """(users,): an event is one observation in each of its item's categories."""
 
     def noise_counts(self) -> Floats:
         """(categories,): how many observations' worth ``noise`` holds."""
@@ -84,6 +86,12 @@ class Sample:
             keys=keys[users],
             cells=_take([part.cells for part in parts], users),
             segment=np.concatenate([part.segment for part in parts])[users],
+            events=np.concatenate(
+                [
+                    part.events if len(part.events) else part.keys.astype(np.int64) * 0 + 2**40
+                    for part in parts
+                ]
+            )[users],
             categories=categories,
             labels=labels,
             pooled=np.max([part.pooled for part in parts], axis=0),
@@ -110,10 +118,12 @@ class Sample:
         noise = np.zeros((len(categories), max(width - 1, 0), max(width - 1, 0)))
         pooled[np.ix_(row, column)] = self.pooled
         noise[np.ix_(row, sums[1:] - 1, sums[1:] - 1)] = self.noise
-        return Sample(self.keys, cells, self.segment, categories, labels, pooled, noise)
+        return replace(
+            self, cells=cells, categories=categories, labels=labels, pooled=pooled, noise=noise
+        )
 
 
-_ARRAYS = ("keys", "segment", "pooled", "noise")
+_ARRAYS = ("keys", "segment", "pooled", "noise", "events")
 
 
 def _take(parts: Sequence[Cells], users: Int64s) -> Cells:

@@ -46,9 +46,8 @@ class Standard:
         return features.values[:, : self.labels] @ np.ones(self.labels)
 
 
-def influence(features: Blocks, labels: int) -> Floats:
-    """(users,): the weight of a user's observations in anything that is estimated."""
-    activity = features.by_user(features.values[:, :labels] @ np.ones(labels))
+def influence(activity: Floats) -> Floats:
+    """(users,): the weight in any estimate of the observations of users who have so many."""
     cap = max(float(np.quantile(activity, _HEAVY, method="lower")), 1.0)
     return cap / np.maximum(activity, cap)
 
