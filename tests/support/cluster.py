@@ -96,13 +96,14 @@ class Cluster:
         self.topic = broker.topic(partitions)
         self.state = self.folder / "state"
         self.flags = ["--segments", 3, "--repeats", "all"]
+        self.haste = ["--checkpoint-every", "500ms", "--kafka-option", "session.timeout.ms=3000"]
+        self.haste += ["--kafka-option", "heartbeat.interval.ms=300"]
         self.workers = []
 
     def start(self, *flags, **options):
         arguments = ["--cluster", "--kafka", self.broker.address, "--topic", self.topic]
-        arguments += ["--group", self.topic, "--state", self.state, "--checkpoint-every", "500ms"]
-        arguments += ["--kafka-option", "session.timeout.ms=3000"]
-        arguments += ["--kafka-option", "heartbeat.interval.ms=300", *self.flags, *flags]
+        arguments += ["--group", self.topic, "--state", self.state]
+        arguments += [*self.haste, *self.flags, *flags]
         log = self.folder / f"worker-{len(self.workers)}.log"
         self.workers.append(Service(arguments, log, **options))
         return self.workers[-1]
@@ -149,7 +150,7 @@ class Cluster:
 
         return self.until(settled, f"{events} events and a model above {above}")
 
-    def kill(self):
+    def close(self):
         for worker in self.workers:
             worker.kill()
 

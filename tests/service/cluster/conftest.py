@@ -7,7 +7,7 @@ from tests.support.cluster import S3_ENVIRONMENT, Cluster, s3_server
 def cluster(real_broker, tmp_path):
     workers = Cluster(real_broker, tmp_path)
     yield workers
-    workers.kill()
+    workers.close()
 
 
 @pytest.fixture(scope="package")
