@@ -51,6 +51,7 @@ def draw(ledger: Ledger, users: Int32s, keys: UInt64s, segment: Int16s, noise: F
             cells.sums.take(rows, axis=0).take(sums, axis=1),
         ),
         segment=segment,
+        events=ledger.accumulators.events[users],
         categories=tuple(names[number] for number in categories),
         labels=tuple(label_names),
         pooled=pool.by_category[np.ix_(categories, labels)],
