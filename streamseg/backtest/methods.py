@@ -3,7 +3,7 @@
 The methods that group users share one estimator, so they differ in their groups and nothing else.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -39,14 +39,10 @@ class Methods:
         """By the segment that the user held before the event; without one, as the pool."""
         return np.where(held == UNASSIGNED, self.pool, self._grouped(held.astype(np.int32) + 1))
 
-    def baselines(self, history: Sequence[Revision], *, em: bool) -> Iterator[tuple[str, Floats]]:
-        """The other methods by name, one at a time to bound the memory."""
-        yield "pool", self.pool
-        yield "majority", self.majority
-        yield "user", self.user()
-        yield "activity", self.activity()
-        if em:
-            yield "em", self.em(history)
+    def baselines(self) -> dict[str, Floats]:
+        """The methods that need nothing from the engine."""
+        rates = {"pool": self.pool, "majority": self.majority}
+        return rates | {"user": self.user(), "activity": self.activity()}
 
     def user(self) -> Floats:
         return self._grouped(self._trials.user)

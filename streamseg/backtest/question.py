@@ -78,7 +78,9 @@ def _match(name: str, known: list[str]) -> str:
     for label in known:
         if canonical(label) == canonical(name):
             return label
-    raise InputError(f"--success: {quote(name)} is not a label; the labels are {listing(known, 12)}")
+    raise InputError(
+        f"--success: {quote(name)} is not a label; the labels are {listing(known, 12)}"
+    )
 
 
 def _popular_choices(timeline: Timeline) -> Bools:

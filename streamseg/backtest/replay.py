@@ -1,5 +1,6 @@
 """The engine's part in a backtest."""
 
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from streamseg.columnar.arrays import Int16s
 from streamseg.engine.census import Census
 from streamseg.engine.engine import Engine
 from streamseg.engine.records import Revision
+from streamseg.events.ahead import read_ahead
 from streamseg.model.model import Model
 from streamseg.settings import Settings
 
@@ -26,7 +28,7 @@ class Replay:
     @property
     def segmented(self) -> bool:
         """Whether the events were predicted from more than one segment."""
-        return np.count_nonzero(np.bincount(self.held + 1)[1:]) > 1
+        return bool(np.count_nonzero(np.bincount(self.held + 1)[1:]) > 1)
 
 
 class _Recorder(Engine):
@@ -43,6 +45,7 @@ class _Recorder(Engine):
 
 def replay(timeline: Timeline, settings: Settings) -> Replay:
     engine = _Recorder(settings)
-    held = np.concatenate([engine.learn(batch) for batch in timeline.batches()])
+    with closing(read_ahead(timeline.batches())) as batches:
+        held = np.concatenate([engine.learn(batch) for batch in batches])
     engine.snapshot()
     return Replay(settings, held, replace(engine.census(), history=engine.revisions))

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import repeat
 
 from streamseg.backtest.methods import Methods
 from streamseg.backtest.metrics import Judge, Marks
@@ -51,11 +53,15 @@ class Study:
         self, variants: Sequence[Settings], *, em: bool, rejected: int
     ) -> tuple[Result, Census]:
         """Try settings that differ in ``segments``. The census is of those that predict best."""
-        entries = sorted(map(self._enter, variants), key=lambda entry: entry.marks.overall.log_loss)
-        best = entries[0]
-        marks = {"segments": best.marks}
-        for name, chance in self.methods.baselines(best.replay.census.history, em=em):
-            marks[name] = self._judge.mark(chance, best.slices.slicings)
+        with ThreadPoolExecutor(2) as threads:
+            baselines = threads.submit(self.methods.baselines)
+            entries = sorted(map(self._enter, variants), key=lambda e: e.marks.overall.log_loss)
+            best, chances = entries[0], baselines.result()
+            if em:
+                log.info("Fitting the EM baseline; --no-em leaves it out.")
+                chances["em"] = self.methods.em(best.replay.census.history)
+            judged = threads.map(self._judge.mark, chances.values(), repeat(best.slices.slicings))
+            marks = {"segments": best.marks, **dict(zip(chances, judged, strict=True))}
         return self._result(entries, marks, rejected), best.replay.census
 
     def _enter(self, settings: Settings) -> _Entry:

@@ -20,7 +20,7 @@ from streamseg.events.catalogue import Catalogue, categorize
 BATCH_EVENTS = 65_536
 
 
-class Coded(NamedTuple):
+class Column(NamedTuple):
     """Texts as positions in ``names``, which are in the order in which they first appear."""
 
     codes: Int32s
@@ -32,10 +32,10 @@ class Coded(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    user: Coded
-    item: Coded
-    label: Coded
-    category: Coded
+    user: Column
+    item: Column
+    label: Column
+    category: Column
     offsets: Int64s
     """Event ``i`` is in the categories from ``offsets[i]`` to ``offsets[i + 1]``."""
     time: Int64s
@@ -104,12 +104,12 @@ class _Coder:
     def add(self, texts: pa.Array) -> None:
         self._codes.append(self._ids.intern(texts))
 
-    def take(self, order: Int64s) -> Coded:
+    def take(self, order: Int64s) -> Column:
         """The texts in a new order, numbered afresh so that no number depends on what is later."""
         codes = np.concatenate(self._codes)[order]
         old = np.empty(len(self._ids), np.int32)
         _renumber(codes, np.full(len(old), -1, np.int32), old)
-        return Coded(codes, self._ids.names().take(to_arrow(old)))
+        return Column(codes, self._ids.names().take(to_arrow(old)))
 
 
 def _reorder_lists(sizes: Int32s, order: Int64s) -> tuple[Int64s, Int64s]:

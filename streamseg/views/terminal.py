@@ -20,7 +20,9 @@ def show_segments(census: Census) -> None:
     if census.model is None:
         show([Text(f"No model yet: {counts}.")])
         return
-    labels = shown_labels(census.model)[-1:]
+    labels = shown_labels(census.model)
+    if len(labels) == 2:  # One rate tells the other, and columns are scarce.
+        del labels[0]
     table = new_table("Segment", "Users", "Share")
     for label in labels:
         table.add_column(printable(label), justify="right", max_width=_LABEL_WIDTH, no_wrap=True)

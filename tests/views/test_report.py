@@ -1,0 +1,56 @@
+import pytest
+from playwright.sync_api import expect
+
+from streamseg.views.pictures import HEAT_ROWS
+from tests.support.backtests import backtest, saved
+from tests.support.scenes import HOSTILE, HOSTILE_LABELS, SCENES, scene
+
+
+@pytest.fixture
+def open_report(cli, tmp_path, tab):
+    def run(name, *flags):
+        log, given = scene(name)
+        flags = [*(f"--{key}={value}" for key, value in given.items()), *flags]
+        path = saved(log, tmp_path, "<u>log.csv")
+        result = backtest(cli, path, *flags, "--report", "report.html")
+        tab.open((tmp_path / "report.html").as_uri())
+        return result
+
+    return run
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_the_report_shows_the_result_and_reads_well(tab, open_report, name):
+    result = open_report(name)
+    segments = scene(name)[1]["segments"]
+
+    expect(tab.page.locator(".verdict h2")).to_have_text(result["verdict"])
+    losses = tab.card("Methods").locator("td:nth-child(2)")
+    expect(losses).to_have_text([f"{m['log_loss']:.4f}" for m in result["methods"].values()])
+    expect(tab.card("Over time").locator("polyline")).to_have_count(len(result["methods"]))
+    expect(tab.card("By segment").locator("tbody tr")).to_have_count(len(result["by_segment"]))
+    expect(tab.card("Density of scores").locator("polygon")).to_have_count(segments)
+    cells = segments * min(result["categories"], HEAT_ROWS)
+    expect(tab.card("Segments by category").locator(".shaded")).to_have_count(cells)
+    bars = sum(len(snapshot["sizes"]) for snapshot in result["stability"])
+    expect(tab.card("Sizes over time").locator("rect")).to_have_count(bars)
+    expect(tab.card("Moves between segments").locator(".stayed")).to_have_count(segments)
+    assert tab.layout_faults() == []
+
+
+def test_names_stay_text(tab, open_report):
+    open_report("hostile names", "--segments", 2)
+    names = tab.card("Segments by category").locator("td .name").all_text_contents()
+    assert sorted(names) == sorted(HOSTILE)
+    assert set(tab.card("Segments").locator("th .name").all_text_contents()) == {*HOSTILE_LABELS}
+    expect(tab.page.locator("#source")).to_have_text("<u>log.csv")
+    expect(tab.page.locator("img, u, main script")).to_have_count(0)
+    expect(tab.page).to_have_title("streamseg report")
+    expect(tab.card("Number of segments").locator("tbody tr")).to_have_count(2)
+
+
+def test_a_backtest_that_never_had_a_model_still_reads_well(tab, open_report):
+    open_report("2 segments, 1 category", "--snapshot-every", "never")
+    expect(tab.page.locator(".verdict h2")).to_have_text("Segmenting did not help.")
+    expect(tab.card("Users moved")).to_be_hidden()
+    assert tab.layout_faults() == []
