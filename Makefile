@@ -27,7 +27,7 @@ benchmark: install  ## Measure speed and memory beside the peers
 	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
 	# Quix Streams pins its own confluent-kafka, so it gets an environment of its own.
 	$(PYTHON) -m venv .venv-quix
-	.venv-quix/bin/python -m pip install --quiet quixstreams
+	.venv-quix/bin/python -m pip install --quiet quixstreams river
 	$(BIN)/python -m benchmarks.speed
 
 clean:

@@ -7,7 +7,6 @@ import logging
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
@@ -54,11 +53,7 @@ def main() -> None:
 def build_app() -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(epilog="Example: streamseg demo")(_root)
-    modules = {
-        name: import_module(f"{__name__}.{name}")
-        for name in COMMANDS
-        if find_spec(f"{__name__}.{name}")
-    }
+    modules = {name: import_module(f"{__name__}.{name}") for name in COMMANDS}
     keys = {
         key
         for module in modules.values()

@@ -1,0 +1,108 @@
+"""The Python interface, beside river and StepMix."""
+
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+from stepmix.stepmix import StepMix
+
+from benchmarks.speed.measuring import Row, rate, seconds_of
+from benchmarks.speed.peers.accumulate import Accumulator
+from benchmarks.speed.workloads import Workload, departments, marketplace
+from streamseg import Segmenter
+
+BATCH = 50_000
+PER_EVENT_SHARE = 0.1
+"""Per-event loops get the first tenth of the stream, where the state is smallest."""
+
+
+def ingest(scale: float) -> Iterator[Row]:
+    for workload in (marketplace(scale), departments(scale)):
+        log, name = workload.log, workload.name
+        events = log[: int(len(log) * PER_EVENT_SHARE)].to_pylist()
+        _learn_each(workload, events[:5000])  # loads the kernels
+        river = len(events) / seconds_of(lambda w=workload, e=events: _river_loop(w, e))
+        one = len(events) / seconds_of(lambda w=workload, e=events: _learn_each(w, e))
+        del events
+        many = len(log) / sum(_tenths(Segmenter(**workload.settings), workload))
+        beside = f"river loop, {rate(river)}"
+        yield Row(f"`learn_many` with its snapshots, {name}", rate(many), beside, many / river)
+        yield Row(f"`learn_one`, {name}", rate(one), beside, one / river)
+
+
+def state(scale: float) -> Iterator[Row]:
+    for workload in (marketplace(scale), departments(scale)):
+        log, name = workload.log, workload.name
+        model = Segmenter(**workload.settings, snapshot_every=None)
+        model.learn_many(log[:10_000])
+        model.snapshot()
+        first, *_, last = (len(log) / 10 / seconds for seconds in _tenths(model, workload))
+        yield Row(
+            f"Last tenth, no snapshots, {name}", rate(last), f"first, {rate(first)}", last / first
+        )
+
+        engine = model._engine
+        yield Row(f"Checkpoint pause, {name}", f"{seconds_of(engine.dump) * 1e3:.0f} ms")
+        with tempfile.TemporaryDirectory() as folder:
+            model.save(folder)
+            restart = seconds_of(lambda f=folder, t=log: Segmenter.load(f).learn_many(t[:1]))
+        yield Row(f"Load a checkpoint and take an event, {name}", f"{restart:.2f} s")
+
+        size = defaultdict(int)
+        for part, array in engine.dump().arrays.items():
+            of_users = part.startswith(("ledger/users", "ledger/cells", "live/"))
+            size["users" if of_users else "observations"] += array.nbytes
+        per_user = size["users"] / engine.census().users
+        per_observation = size["observations"] / len(engine.ledger.keys)
+        yield Row(
+            f"Checkpoint bytes, {name}",
+            f"{per_user:.0f} a user, {per_observation:.0f} an observation (items included)",
+        )
+
+
+def snapshot(scale: float) -> Iterator[Row]:
+    workload = departments(scale / 10)
+    Segmenter(**workload.settings).learn_many(workload.log[:5000])  # loads the kernels
+    model = Segmenter(**workload.settings, snapshot_every=None)
+    model.learn_many(workload.log)
+    ours = seconds_of(model.snapshot)
+
+    # StepMix takes one value for each user and category, so it gets the first label in each cell.
+    frame = workload.log.to_pandas()
+    likes = (
+        (frame.label == "like")
+        .astype(float)
+        .groupby([frame.user, frame.category])
+        .first()
+        .unstack()
+    )
+    peer = StepMix(4, measurement="binary_nan", random_state=0, verbose=0, progress_bar=0)
+    theirs = seconds_of(
+        lambda: peer.fit(np.asarray(likes, float)).predict(np.asarray(likes, float))
+    )
+    measure = f"A first snapshot of {len(likes):,} users, departments"
+    yield Row(measure, f"{ours:.2f} s", f"StepMix, one start, {theirs:.1f} s", theirs / ours)
+
+
+def _tenths(model: Segmenter, workload: Workload) -> list[float]:
+    def feed(start: int, stop: int) -> None:
+        for at in range(start, stop, BATCH):
+            model.learn_many(workload.log[at : min(at + BATCH, stop)])
+
+    bounds = np.linspace(0, len(workload.log), 11).astype(int).tolist()
+    return [seconds_of(lambda span=span: feed(*span)) for span in pairwise(bounds)]
+
+
+def _learn_each(workload: Workload, events: list[dict]) -> None:
+    model = Segmenter(**workload.settings)
+    for event in events:
+        model.learn_one(event)
+    model.predict_one(events[-1])
+
+
+def _river_loop(workload: Workload, events: list[dict]) -> None:
+    accumulator, users = Accumulator(**workload.settings), defaultdict(Accumulator.new_user)
+    for event in events:
+        accumulator.learn(users[event["user"]], event)

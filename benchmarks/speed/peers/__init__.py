@@ -1,0 +1,1 @@
+"""The same job as others would do it. None of these imports streamseg."""
