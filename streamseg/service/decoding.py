@@ -1,9 +1,6 @@
 """Messages become a checked batch, by way of the same checks as a log's rows."""
 
-import logging
-import time
 from dataclasses import dataclass, field
-from datetime import timedelta
 from operator import itemgetter
 from weakref import WeakSet
 
@@ -17,19 +14,14 @@ from streamseg.errors import InputError
 from streamseg.events.batch import Batch
 from streamseg.events.checker import Checker
 from streamseg.events.ids import id_text
-from streamseg.service.context import Context, StoppedError
 from streamseg.service.options import RunOptions, client_settings
 from streamseg.settings import Settings
 from streamseg_connectors.buffers import from_numpy, strings
 from streamseg_connectors.jsonrows import JsonParser
 from streamseg_connectors.kafka.codec import Codec
-from streamseg_connectors.kafka.connection import UnavailableError
 from streamseg_connectors.kafka.reader import place_of
 from streamseg_connectors.rows import Fault
 
-log = logging.getLogger(__name__)
-
-_RETRY_AFTER = 1.0
 _NAMELESS = Fault("no_user", "a tombstone whose key is missing or is not text")
 
 
@@ -47,38 +39,18 @@ class Reading:
 
 
 class Decoder:
-    def __init__(self, settings: Settings, context: Context) -> None:
-        self.held_up_by: str | None = None
-        """Why the batch in hand cannot be read just now."""
-        self._options, self._stop = context.options, context.stop
-        self._codec = _open_codec(context.options)
+    def __init__(self, settings: Settings, options: RunOptions) -> None:
+        self._options = options
+        self._codec = _open_codec(options)
         self._checker = Checker(settings)
         self._parser = JsonParser(self._checker.columns.wants)
         self._seen: WeakSet[Engine] = WeakSet()
 
     def read(self, messages: list[Message], engine: Engine) -> Reading:
-        """Waits for a registry that is down: its outage says nothing about the messages."""
+        """No message makes this raise. A registry that is down does, before any change."""
         if engine not in self._seen:
             self._seen.add(engine)
             self._checker.vocabulary.add(set(engine.labels), set(engine.categories))
-        started = time.monotonic()
-        while True:
-            try:
-                reading = self._read(messages)
-            except UnavailableError as error:
-                if not self.held_up_by:
-                    log.warning("%s. Waiting for it.", error)
-                self.held_up_by = str(error)
-                waited = timedelta(seconds=time.monotonic() - started)
-                if self._options.until_end and waited > self._options.kafka_timeout:
-                    raise
-                if self._stop.wait(_RETRY_AFTER):
-                    raise StoppedError from None
-            else:
-                self.held_up_by = None
-                return reading
-
-    def _read(self, messages: list[Message]) -> Reading:
         decoded = self._codec.decode(messages)
         rejects = {index: Fault(e.cause, str(e)) for index, e in decoded.failures.items()}
         erasures = self._erasures(messages, decoded.tombstones, rejects)

@@ -4,8 +4,8 @@ import time
 from collections.abc import Mapping
 
 from streamseg.service.context import Context
-from streamseg.service.decoding import Decoder
 from streamseg.service.feed import Feed
+from streamseg.service.fetcher import Fetcher
 from streamseg.service.http.source import Status
 from streamseg.service.watch import Watch
 from streamseg_connectors.kafka.admin import Offsets, Partition
@@ -16,9 +16,8 @@ _EVERY = 1.0
 class Health:
     """The loop reports to it. It judges by the clock, so a loop that hangs is noticed too."""
 
-    def __init__(self, feed: Feed, watch: Watch, decoder: Decoder, context: Context) -> None:
-        self._decoder = decoder
-        self._feed, self._watch, self._context = feed, watch, context
+    def __init__(self, feed: Feed, fetcher: Fetcher, watch: Watch, context: Context) -> None:
+        self._feed, self._fetcher, self._watch, self._context = feed, fetcher, watch, context
         self._patience = context.options.kafka_timeout.total_seconds()
         self._turned = self._measured = time.monotonic()
         self._measured_events = 0
@@ -40,22 +39,20 @@ class Health:
         overdue = time.monotonic() - self._patience
         if self._watch.trouble and self._watch.answered < overdue:
             return str(self._watch.trouble)
+        so_long = f"for over {self._patience:g} s"
         if self._turned < overdue:
-            busy = f"the consumer has been busy for over {self._patience:g} s"
-            return self._decoder.held_up_by or busy
+            return f"the consumer has been busy {so_long}"
         # Counted rather than timed, or a long adoption would pass for a partition that is stuck.
-        if stuck := [
-            part for part, count in self._stuck.items() if count * _EVERY > self._patience
-        ]:
-            full = ", as what it sends is not taken" if self._context.outbox.is_full() else ""
-            return (
-                f"the consumer has not advanced in {stuck[0]} for over {self._patience:g} s{full}"
-            )
+        for partition, count in self._stuck.items():
+            if count * _EVERY > self._patience:
+                full = ", as what it sends is not taken" if self._context.outbox.is_full() else ""
+                stuck = f"the consumer has not advanced in {partition} {so_long}{full}"
+                return self._fetcher.held_up_by or stuck
         return None
 
     def status(self) -> Status:
-        failures = (shard.failure for shard in self._feed.shards.values())
-        troubles = (self._watch.trouble, self._feed.waiting, self._decoder.held_up_by, *failures)
+        failures = (shard.failure for shard in self._feed.shards())
+        troubles = (self._watch.trouble, self._feed.waiting, self._fetcher.held_up_by, *failures)
         return Status(
             stalled=self.stall(),
             waiting=next((str(trouble) for trouble in troubles if trouble), None),
@@ -66,7 +63,7 @@ class Health:
 
     def _measure_lag(self) -> None:
         gauge = self._context.metrics.lag
-        offsets = {part: shard.offsets[part] for part, shard in self._feed.shards.items()}
+        offsets = self._feed.offsets()
         for gone in self._offsets.keys() - offsets.keys():
             gauge.remove(*gone)
         stops = self._feed.ends() if self._context.options.until_end else None

@@ -1,7 +1,7 @@
 """What the consumer loop asks of whoever keeps the engines: one worker, or a cluster's member.
 
 The loop never joins a group. It reads exactly the partitions for which its host has a shard, each
-from that shard's offset. It makes one call at a time, and never while it is changing an engine.
+from that shard's offset. Calls come from the thread that changes the engines, but for ``owns``.
 """
 
 from collections.abc import Mapping

@@ -2,9 +2,7 @@
 
 import logging
 import time
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from itertools import chain
+from collections import Counter
 
 import numpy as np
 from confluent_kafka import Message
@@ -13,12 +11,12 @@ from streamseg.columnar.arrays import Int64s
 from streamseg.events.batch import Batch
 from streamseg.service.context import Context
 from streamseg.service.deadletters import DeadLetter
-from streamseg.service.decoding import Decoder
+from streamseg.service.decoding import Reading
+from streamseg.service.fetcher import Parcel
 from streamseg.service.host import Host
 from streamseg.service.shard import Shard
 from streamseg_connectors.buffers import strings
-from streamseg_connectors.kafka.admin import Partition
-from streamseg_connectors.kafka.reader import Run, place_of
+from streamseg_connectors.kafka.reader import place_of
 from streamseg_connectors.rows import Fault
 
 log = logging.getLogger(__name__)
@@ -30,23 +28,20 @@ _THEN_EVERY = 60.0
 
 
 class Intake:
-    def __init__(self, host: Host, decoder: Decoder, context: Context) -> None:
+    def __init__(self, host: Host, context: Context) -> None:
         self.accepted = 0
-        self._host, self._decoder, self._context = host, decoder, context
+        self._host, self._context = host, context
         self._causes: Counter[str] = Counter()
         self._quiet_until: dict[str, float] = {}
         self._tombstones = 0
 
-    def take(self, work: Sequence[tuple[Shard, Partition, Run]]) -> None:
-        """Count each shard's messages, and only then move its offsets past them."""
-        by_shard: defaultdict[Shard, dict[Partition, Run]] = defaultdict(dict)
-        for shard, partition, run in work:
-            by_shard[shard][partition] = run
-        for shard, runs in by_shard.items():
-            if messages := list(chain.from_iterable(run.messages for run in runs.values())):
-                self._count(shard, messages)
-            for partition, run in runs.items():
-                shard.offsets[partition] = max(shard.offsets[partition], run.next_offset)
+    def take(self, parcel: Parcel) -> None:
+        """Count a parcel's messages, and only then move its shard's offsets past them."""
+        if parcel.reading:
+            self._count(parcel.shard, parcel.messages, parcel.reading)
+        offsets = parcel.shard.offsets
+        for cursor, reached in parcel.reached.items():
+            offsets[cursor.partition] = max(offsets[cursor.partition], reached)
 
     def report(self) -> None:
         """Say what this run has read."""
@@ -58,8 +53,7 @@ class Intake:
             counts.append(f"{self._causes.total():,} rejected ({causes})")
         log.info("Stopped after %s.", ", ".join(counts))
 
-    def _count(self, shard: Shard, messages: list[Message]) -> None:
-        read = self._decoder.read(messages, shard.engine)
+    def _count(self, shard: Shard, messages: list[Message], read: Reading) -> None:
         batch, origins, rejects = read.batch, read.origins, read.rejects
         if misplaced := self._host.screen(shard, batch.user):
             rejects |= {

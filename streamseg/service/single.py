@@ -30,6 +30,9 @@ from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
 log = logging.getLogger(__name__)
 
 _PAUSE_AFTER_FAILURE = 10.0
+# Under `auto`, a snapshot that held up the consumer is followed by 20 times as long without one,
+# so that a backlog is worked off at nearly full speed.
+_REST, _LONGEST_REST = 20, 10.0
 
 
 def run_single(
@@ -91,6 +94,8 @@ class SingleHost:
         elif now >= self._not_before and (self._failed or engine.snapshot_due(now - self._started)):
             self._started, self._failed = now, False
             sample = engine.sample()
+            if engine.settings.snapshot_every == "auto":
+                self._not_before = now + min(_REST * (time.monotonic() - now), _LONGEST_REST)
             if len(sample.keys):
                 task = partial(fit, sample, engine.settings, engine.model)
                 self._fitting = self._fitter.submit(task)

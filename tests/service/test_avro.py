@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from streamseg_connectors.errors import ConnectorError
+from streamseg.errors import StreamsegError
 from tests.support.registry import avro, framed, running_registry
 from tests.support.service import send
 from tests.support.streams import assert_holds, click, dead_letters, event_counts, shop
@@ -103,7 +103,7 @@ def test_a_wrong_address_or_login_condemns_no_message(broker, consume, registry,
     topic = broker.topic()
     send(broker, topic, as_avro(registry.add(EVENT), shop(10)))
     registry.outage = answer
-    with pytest.raises(ConnectorError, match="Schema Registry"):
+    with pytest.raises(StreamsegError, match="Schema Registry"):
         consume(broker, topic, schema_registry=registry.url, kafka_timeout="3s")
 
     registry.outage, registry.login = None, b"me:secret"

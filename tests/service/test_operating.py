@@ -132,7 +132,8 @@ def test_a_wrong_option_is_named(values, complaint):
 def test_the_ways_of_giving_a_time_and_several_topics():
     for spelling in ("2025-01-01", "2025-01-01T01:00+01:00", "1735689600", "1735689600000"):
         assert options(start_from=spelling).start_from == datetime(2025, 1, 1, tzinfo=UTC)
-    assert (datetime.now(UTC) - options(start_from="7d").start_from) // timedelta(days=1) == 7
+    week_ago = options(start_from="7d").start_from
+    assert (datetime.now(UTC) - week_ago) // timedelta(days=1) == 7
     assert options(topic=["a,b", "c", "a"]).topic == ["a", "b", "c"]
 
 

@@ -1,6 +1,7 @@
 """How clients reach a cluster, and how its secrets are kept out of every message."""
 
 import logging
+import math
 import re
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -32,7 +33,7 @@ class Connection:
         self.settings = dict(settings or {})
         self._secrets = {*secrets, *secret_values(self.settings)}
         self._said: dict[str, float] = {}
-        self._complaint = ""
+        self._complaint, self._complained = "", -math.inf
 
     def open(
         self,
@@ -64,7 +65,9 @@ class Connection:
 
     def unavailable(self, error: KafkaException) -> UnavailableError:
         """A request only times out; the reason, such as a bad password, was logged before."""
-        reason, self._complaint = self._complaint or self.explain(error), ""
+        # librdkafka repeats a complaint every 30 s for as long as it holds.
+        recent = time.monotonic() - self._complained < 2 * _REPEAT_AFTER
+        reason = self._complaint if recent else self.explain(error)
         return UnavailableError(f"Kafka at {self.address} is unavailable: {reason}")
 
     def log(self, level: int, _format: str, facility: str, _client: str, text: str) -> None:
@@ -75,7 +78,7 @@ class Connection:
         # All clients share one set of settings, and CONFWARN names those meant for another kind.
         elif level >= logging.WARNING and facility != "CONFWARN":
             if facility == "FAIL":
-                self._complaint = text
+                self._complaint, self._complained = text, time.monotonic()
             self._say(facility, f"librdkafka: {text}")
 
     def warn(self, error: KafkaError) -> None:

@@ -1,5 +1,6 @@
 """Reads chosen partitions from chosen offsets, in batches, without joining a group."""
 
+from bisect import bisect_left
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -46,6 +47,11 @@ class Run:
     messages: list[Message] = field(default_factory=list)
     next_offset: int = 0
 
+    def until(self, stop: int) -> "Run":
+        """The part before an offset."""
+        kept = self.messages[: bisect_left(self.messages, stop, key=offset_of)]
+        return Run(kept, min(self.next_offset, stop))
+
 
 class Reader:
     """Used by one thread. Partitions change only between polls, so no batch straddles a change."""
@@ -63,10 +69,12 @@ class Reader:
         self._consumer.close()
 
     def add(self, offsets: Offsets) -> None:
-        self._consumer.incremental_assign(topic_partitions(offsets))
+        if offsets:
+            self._consumer.incremental_assign(topic_partitions(offsets))
 
     def remove(self, partitions: Collection[Partition]) -> None:
-        self._consumer.incremental_unassign([TopicPartition(*part) for part in partitions])
+        if partitions:
+            self._consumer.incremental_unassign([TopicPartition(*part) for part in partitions])
         self.out_of_range.difference_update(partitions)
 
     def poll(self) -> dict[Partition, Run]:
