@@ -1,4 +1,4 @@
-"""`sh` and `python` blocks are run; the commands in `console` blocks, which need more, are parsed."""
+"""`sh` and `python` blocks are run; `console` blocks need more, so their flags are checked."""
 
 import os
 import re

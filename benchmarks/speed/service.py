@@ -99,7 +99,7 @@ def _under_load(
 
 
 def _latencies(url: str, paths: list[str], seconds: float) -> list[float]:
-    """Milliseconds for 200 lookups a second. One held up by the last counts from when it was due."""
+    """Milliseconds for 200 lookups a second. A held-up one counts from when it was due."""
     latencies, started, answered = [], time.perf_counter(), 0.0
     with closing(Client(url)) as client:
         for number, path in enumerate(islice(paths, int(200 * seconds))):

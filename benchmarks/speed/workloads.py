@@ -55,6 +55,6 @@ def _log(user: np.ndarray, item: np.ndarray, label: pa.Array) -> pa.Table:
 
 
 def _ids(prefix: str, numbers: np.ndarray, span: int) -> pa.Array:
-    """Distinct text ids in no useful order: the multiplier has no factor in common with the span."""
+    """Distinct text ids in no useful order: the multiplier shares no factor with the span."""
     scrambled = pa.array(span + numbers * 2_654_435_761 % span).cast(pa.string())
     return pc.binary_join_element_wise(prefix, scrambled, "")

@@ -8,7 +8,8 @@ from streamseg.columnar.arrays import Float32s, Int16s
 from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.model.cells import NLL
-from streamseg.model.live import Live, LiveArrays, credit, idle_arrays, place, warm
+from streamseg.model.live import Live, idle_arrays
+from streamseg.model.online import LiveArrays, credit, place, warm
 from streamseg.model.pool import CHOICE
 from streamseg.model.sample import UNASSIGNED
 from streamseg.state.accumulators import has_room, with_more_rows

@@ -53,7 +53,8 @@ def packed(cells: Cells, users: Int32s) -> Cells:
     size = cells.size[users]
     start = _starts(size)
     rows = np.repeat(cells.start[users] - start, size) + np.arange(size.sum())
-    return Cells(start, size, *(column.take(rows, axis=0) for column in cells[2:]))
+    counts, sums = cells.counts.take(rows, axis=0), cells.sums.take(rows, axis=0)
+    return Cells(start, size, cells.category[rows], counts, sums)
 
 
 def with_users(accumulators: Accumulators, users: int) -> Accumulators:
@@ -71,9 +72,9 @@ def with_columns(accumulators: Accumulators, labels: int, sums: int) -> Accumula
 
 
 def with_more_rows(accumulators: Accumulators) -> Accumulators:
-    start, size, *columns = accumulators.cells
-    rows = max(len(columns[0]) + 1, 1024)
-    grown: list[Any] = [with_room(column, rows) for column in columns]
+    start, size, category, counts, sums = accumulators.cells
+    rows = max(len(category) + 1, 1024)
+    grown = with_room(category, rows), with_room(counts, rows), with_room(sums, rows)
     return accumulators._replace(cells=Cells(start, size, *grown))
 
 

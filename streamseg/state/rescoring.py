@@ -20,7 +20,7 @@ def rescore(ledger: Ledger, sampled: Int32s) -> tuple[Floats, Floats]:
     """
     ledger.settle_pool()
     sums = np.zeros(ledger.cells.sums.shape)
-    width = max(sums.shape[1] - 1, 0)
+    width = max(ledger.cells.sums.shape[1] - 1, 0)
     noise = np.zeros((len(ledger.categories), width, width))
     if ledger.pool.kind != CATEGORY:
         in_sample = np.zeros(len(ledger.users), np.bool_)
