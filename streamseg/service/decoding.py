@@ -1,5 +1,6 @@
 """Messages become a checked batch, by way of the same checks as a log's rows."""
 
+import logging
 from dataclasses import dataclass, field
 from operator import itemgetter
 from weakref import WeakSet
@@ -11,7 +12,7 @@ from confluent_kafka import Message
 from streamseg.columnar.arrays import Int64s
 from streamseg.engine.engine import Engine
 from streamseg.errors import InputError
-from streamseg.events.batch import Batch
+from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.checker import Checker
 from streamseg.events.ids import id_text
 from streamseg.service.options import RunOptions, client_settings
@@ -21,6 +22,8 @@ from streamseg_connectors.jsonrows import JsonParser
 from streamseg_connectors.kafka.codec import Codec
 from streamseg_connectors.kafka.reader import place_of
 from streamseg_connectors.rows import Fault
+
+log = logging.getLogger(__name__)
 
 _NAMELESS = Fault("no_user", "a tombstone whose key is missing or is not text")
 
@@ -44,6 +47,7 @@ class Decoder:
         self._codec = _open_codec(options)
         self._checker = Checker(settings)
         self._parser = JsonParser(self._checker.columns.wants)
+        self._needs_times = settings.window is not None
         self._seen: WeakSet[Engine] = WeakSet()
 
     def read(self, messages: list[Message], engine: Engine) -> Reading:
@@ -62,6 +66,11 @@ class Decoder:
         times = _timestamps(sources) if self._options.time_from_kafka else None
         rows = self._parser.parse(decoded.documents, lambda row: place_of(sources[row]))
         batch, bad = self._checker.check(rows, user=users, time=times)
+        if self._needs_times and len(batch) and (batch.time == NO_TIME).all():
+            self._needs_times = False
+            log.warning(
+                "Events with no time never leave --window: see --time-col, --time-from-kafka."
+            )
         if bad:
             rejects |= {int(origins[one.row]): Fault(one.cause, one.message) for one in bad}
             origins = np.delete(origins, [one.row for one in bad])

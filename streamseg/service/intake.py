@@ -52,6 +52,11 @@ class Intake:
             causes = ", ".join(f"{cause} {n:,}" for cause, n in self._causes.most_common())
             counts.append(f"{self._causes.total():,} rejected ({causes})")
         log.info("Stopped after %s.", ", ".join(counts))
+        if self._causes.total() > self.accepted:
+            log.warning(
+                "Most messages were rejected, and this state is now past them. "
+                "If a flag was wrong, run again with a new --state."
+            )
 
     def _count(self, shard: Shard, messages: list[Message], read: Reading) -> None:
         batch, origins, rejects = read.batch, read.origins, read.rejects

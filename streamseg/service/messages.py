@@ -130,8 +130,9 @@ def _from_records(
     for row in good:
         # Flat, so that an added "user" leaves "user.key" in place. orjson would round long ids.
         record = flatten(json.loads(rows.text(row).removeprefix("\ufeff")))
+        assert isinstance(record, dict), "it has been parsed once already"
         more = {name: values[row] for name, values in added.items()}
-        documents.append(json.dumps(dict(record) | more, separators=(",", ":")).encode())
+        documents.append(json.dumps(record | more, separators=(",", ":")).encode())
     return documents
 
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
@@ -18,8 +18,17 @@ _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 def _as_pairs(value: object) -> object:
     if isinstance(value, Mapping):
-        return [f"{name}={setting}" for name, setting in value.items()]
+        return list(_table_pairs(value, ""))
     return [value] if isinstance(value, str) else value
+
+
+def _table_pairs(table: Mapping[str, object], prefix: str) -> Iterator[str]:
+    """TOML reads a dotted key that has no quotes as tables within tables."""
+    for name, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _table_pairs(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}={str(value).lower() if isinstance(value, bool) else value}"
 
 
 def _check_pairs(pairs: list[str]) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import tomllib
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -10,7 +11,7 @@ import pytest
 from streamseg.errors import InputError
 from streamseg.service.options import RunOptions, client_settings
 from streamseg_connectors.errors import UnusableInputError
-from tests.support.broker import Broker, free_port, local_broker, why_no_kafka
+from tests.support.broker import Broker, any_broker, free_port, local_broker, why_no_kafka
 from tests.support.service import send
 from tests.support.streams import shop
 
@@ -140,3 +141,20 @@ def test_the_ways_of_giving_a_time_and_several_topics():
 def test_a_value_may_hold_equals_signs_and_variables(monkeypatch):
     monkeypatch.setenv("KEY", "a=b\n")
     assert client_settings(["x.y = user:${KEY}=="]) == ({"x.y": "user:a=b=="}, {"a=b"})
+
+
+def test_without_java_the_tests_say_so_and_ci_fails(monkeypatch):
+    monkeypatch.delenv("STREAMSEG_TEST_KAFKA", raising=False)
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("CI", "false")
+    with pytest.warns(UserWarning, match="mock cluster"), any_broker() as stand_in:
+        assert not stand_in.real
+    monkeypatch.setenv("CI", "true")
+    with pytest.raises(RuntimeError, match="demands a real broker"), any_broker():
+        pass
+
+
+def test_client_settings_may_be_a_toml_table():
+    table = tomllib.loads('sasl.username = "me"\n"check.crcs" = true\nfetch.min.bytes = 9')
+    pairs = ["sasl.username=me", "check.crcs=true", "fetch.min.bytes=9"]
+    assert options(kafka_option=table).kafka_option == pairs

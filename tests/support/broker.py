@@ -21,6 +21,8 @@ from confluent_kafka import KafkaException, Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 from filelock import FileLock
 
+from streamseg_connectors.kafka.mock import builtin_cluster
+
 KAFKA_VERSION = "4.4.0"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "streamseg-tests"
 QUIET = {"log_level": 0}
@@ -117,14 +119,9 @@ class MockBroker(Broker):
 
     real = False
 
-    def __init__(self):
-        self._owner = Producer({"test.mock.num.brokers": 1, **QUIET})
-        (node,) = self._owner.list_topics(timeout=60).brokers.values()
-        super().__init__(f"{node.host}:{node.port}")
-
     def topic(self, partitions=1, name=None, config=None):
         name = name or f"test-{uuid.uuid4().hex[:12]}"
-        self._owner.list_topics(name, timeout=60)
+        Producer(self.config()).list_topics(name, timeout=60)
         return name
 
 
@@ -222,7 +219,8 @@ def any_broker():
         yield Broker(address)
     elif reason := why_no_kafka():
         warnings.warn(f"{reason}: using librdkafka's mock cluster instead", stacklevel=1)
-        yield MockBroker()
+        with builtin_cluster() as address:
+            yield MockBroker(address)
     else:
         with local_broker() as broker:
             yield broker
