@@ -37,6 +37,7 @@ TIME_NAMES = """time timestamp eventtime eventtimestamp ts datetime timestampms 
 
 _ALSO_VALUES = ("liked", "like", "clicked", "click", "purchased", "converted")
 _LONGEST = 1000
+_REPEATED = re.compile(r" \(column \d+\)$")
 _ENVELOPE = re.compile(r"(?:(?:data|payload|properties|event|after|body|value|attributes)\.)+")
 
 
@@ -82,6 +83,8 @@ class Columns:
 
     def known(self, name: str) -> bool:
         """Whether a name is a sign of a header."""
+        if _plain(name).isdecimal():
+            return False
         asked = any(name == role.given for role in self.roles.values())
         return asked or (self.wants(name) and _plain(name) not in _ALSO_VALUES)
 
@@ -104,7 +107,7 @@ class Columns:
             asked = f"{option} {quote(role.given)} is not there: " if role.given else ""
             return (
                 f"{asked}{width} column{'s' * (width != 1)} and no header was found. "
-                f"Give the columns by position, as in {example}"
+                f"Give the columns by position, as in {example}, or by name if there is a header"
             )
         word = "field" if layout.kind == "records" else "column"
         there = f"the {word}s are {listing(layout.names)}" if width else f"there are no {word}s"
@@ -196,7 +199,8 @@ def _joined(lists: pa.Array) -> pa.Array:
 
 
 def _plain(name: str) -> str:
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+    folded = unicodedata.normalize("NFKC", _REPEATED.sub("", name)).casefold()
+    return "".join(filter(str.isalnum, folded))
 
 
 def _unwrapped(name: str) -> str:

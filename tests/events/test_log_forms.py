@@ -57,6 +57,7 @@ FORMS = {
     "empty rows": "\n" + CSV.replace("\nZ", "\n\n  \n,,,,\nZ") + ",,,,\n\n",
     "bare separators only at the end": CSV + ",,,,\n",
     "windows line ends": table(end="\r\n"),
+    "doubled line ends": table(end="\r\r\n"),
     "old mac line ends": table(end="\r"),
     "mixed line ends": CSV.replace("\n", "\r\n", 2).replace("shoes\nN", "shoes\rN"),
     "no final newline": CSV.rstrip(),
@@ -119,6 +120,7 @@ def test_with_no_header_the_first_row_is_data(tmp_path, separator, title):
         "u1,video,like\nu2,song,purchased\n",
         "member,product,buy\nmember,product,skip\n",
         "alice,book,click\n",
+        "u1,i1,soon\nu2,i2,4\nu3,i2,5\n",
     ],
 )
 def test_a_first_row_of_words_is_not_lost(tmp_path, text):
@@ -136,6 +138,21 @@ def test_a_header_with_unusual_names_is_not_data(tmp_path, body, title):
         write(tmp_path, f"{title}who,what,how\n{body}"), user_col=1, item_col=2, label_col=3
     )
     assert found == [tuple(line.split(",")) for line in body.splitlines()]
+
+
+def test_numbered_names_are_a_header(tmp_path):
+    path = write(tmp_path, "V1,V2,V3\nu1,i1,buy\n")
+    assert triples(path, user_col=1, item_col=2, label_col=3) == [("u1", "i1", "buy")]
+
+
+def test_a_header_is_found_though_its_words_come_again(tmp_path):
+    path = write(tmp_path, "Columns: user, item, rating\nuser,item,rating\nuser,item,4\n")
+    assert triples(path) == [("user", "item", "4")]
+
+
+def test_pipes_between_categories_are_not_taken_for_the_separator(tmp_path):
+    path = write(tmp_path, "u i x 1 a|b|c\nv j y 2 a|b|d\n")
+    assert read(path, **POSITIONS)[1] == ("v", "j", "y", 2_000_000, ["a", "b", "d"])
 
 
 def test_with_no_header_the_order_of_columns_is_not_guessed(tmp_path):

@@ -1,7 +1,8 @@
 """Delimited text as rows.
 
-Arrow parses each block in which every line is one plain row. Any other block is split record by
-record, which gives the same values for the plain rows and a line and a cause for the rest.
+Arrow parses each block in which every line is one plain row, or empty. Any other block is split
+record by record, which gives the same values for the plain rows and a line and a cause for the
+rest.
 """
 
 import logging
@@ -90,21 +91,23 @@ class _Table:
             yield self._one_by_one("", final=True)
 
     def _at_once(self, block: bytes) -> Rows | None:
-        ends = line_ends(block)
-        separator = self._dialect.separator
-        if np.diff(ends, prepend=-1).max() > MAX_ROW_BYTES or not _is_plain(block, separator):
+        ends, separator = line_ends(block), self._dialect.separator
+        lengths = np.diff(ends, prepend=-1) - 1
+        if lengths.max() > MAX_ROW_BYTES or not _is_plain(block, separator):
             return None
+        filled = np.flatnonzero(lengths > 0)  # Arrow skips empty lines.
         columns = _read_csv(block, separator, self._width)
-        if columns is None or len(columns[0]) != len(ends) or self._has_filler(columns):
+        if columns is None or len(columns[0]) != len(filled) or self._has_filler(columns):
             return None
 
         def text(row: int) -> str:
-            return block[ends[row - 1] + 1 if row else 0 : ends[row]].decode()
+            end = ends[filled[row]]
+            return block[end - lengths[filled[row]] : end].decode()
 
-        lines = range(self._line, self._line + len(ends))
-        self._line = lines.stop
-        table = self._tabulate([columns[index] for index in self._kept], len(ends))
-        return Rows(table, self._dialect.layout, lambda row: self._place(lines[row]), text)
+        first = self._line
+        self._line += len(ends)
+        table = self._tabulate([columns[index] for index in self._kept], len(filled))
+        return Rows(table, self._dialect.layout, lambda row: self._place(first + filled[row]), text)
 
     def _has_filler(self, columns: list[pa.Array]) -> bool:
         """Whether some row is blank, or is the header again, as in files joined end to end."""
@@ -182,7 +185,8 @@ def _is_plain(block: bytes, separator: str) -> bool:
     padded = rb"(?m)(?:^|" + re.escape(separator.encode()) + rb') +"'
     if separator != SPACE and b' "' in block and re.search(padded, block):
         return False
-    return not is_open(block[block.rfind(b"\n", 0, -1) + 1 : -1].decode(), separator)
+    lines = block.rstrip(b"\n")
+    return not is_open(lines[lines.rfind(b"\n") + 1 :].decode(), separator)
 
 
 def _read_csv(block: bytes, separator: str, width: int) -> list[pa.Array] | None:

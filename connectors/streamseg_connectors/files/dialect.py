@@ -18,6 +18,9 @@ _SAMPLE = 200
 _MAX_PREAMBLE = 50
 _DECLARED = re.compile(r'"?sep=(::|[^"\n])"?[,;\t ]*\n', re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ eETZ]*")
+_NO_VALUE = ("na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "?")
+_DIGITS = re.compile(r"\d+")
+_THREE_WORDS = re.compile(r"\S+ +\S+ +\S.*")
 _HAS_DIGIT = re.compile(r"(?s)\D*\d.*")
 
 
@@ -76,6 +79,8 @@ class _Sample:
         if self.separator == SPACE:
             # Spaces also split titles and values, so they must fit nearly every row.
             return (share >= 0.8) * (1 + 2 * (self._named is not None)), 0, False
+        if self.separator == "|" and self._named is None and self._starts_with_fields():
+            return share >= 0.5, -1, False
         evidence = 2 * (self._named is not None) + (share >= 0.5)
         return evidence, round(4 * share), width > 2 and self.separator != "|"
 
@@ -102,15 +107,20 @@ class _Sample:
                 return top
         return 0
 
+    def _starts_with_fields(self) -> bool:
+        """Before the first pipe of ``u1 i1 buy shoes|sale`` stands more than one field."""
+        return _mostly(_THREE_WORDS, [row[0] for row in self.rows])
+
     def _best_named(self) -> int | None:
         """The early row with the most known names, if it has two. A title may have some too."""
         best, most = None, 1
         for top, row in enumerate(self.rows[:_MAX_PREAMBLE]):
             cells = enumerate(row[:MAX_COLUMNS])
-            names = {cell: at for at, cell in cells if not cell.isdigit() and self._known(cell)}
-            count = sum(cell not in self._column(at, 0, row) for cell, at in names.items())
-            if count > most:
-                best, most = top, count
+            names = {cell: at for at, cell in cells if self._known(cell)}
+            # Two such words may be data by chance, and then they are likely to come again.
+            again = (cell in self._column(at, 0, row) for cell, at in names.items())
+            if len(names) > most and (len(names) > 2 or not any(again)):
+                best, most = top, len(names)
         return best
 
     def _stands_out(self, top: int) -> bool:
@@ -119,7 +129,9 @@ class _Sample:
         columns = [
             (cell, self._column(at, top, self.rows[top])) for at, cell in enumerate(row) if cell
         ]
-        if any(_NUMERIC.fullmatch(cell) or cell in below for cell, below in columns):
+        if _are_numbered(row):
+            return True
+        if any(_is_like(cell, below) for cell, below in columns):
             return False
         if any(self._known(cell) or _mostly(_NUMERIC, below) for cell, below in columns):
             return True
@@ -134,6 +146,20 @@ class _Sample:
     def _column(self, at: int, top: int, header: list[str]) -> list[str]:
         """A column from ``top`` on, less a header, which comes again in files that were joined."""
         return [row[at] for row in self.rows[top:] if len(row) > at and row != header]
+
+
+def _are_numbered(row: list[str]) -> bool:
+    """Names such as V1, V2, V3 or _c0, _c1, _c2."""
+    stem = row[0][:-1]
+    numbered = ([f"{stem}{at}" for at in range(first, first + len(row))] for first in (0, 1))
+    return len(row) > 2 and not _HAS_DIGIT.fullmatch(stem) and bool(stem) and row in numbered
+
+
+def _is_like(cell: str, column: list[str]) -> bool:
+    """Whether a cell is a value, or differs only in its digits from one in its column."""
+    if _NUMERIC.fullmatch(cell) or cell.lower() in _NO_VALUE:
+        return True
+    return _DIGITS.sub("0", cell) in {_DIGITS.sub("0", other) for other in column}
 
 
 def _mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:

@@ -28,7 +28,7 @@ _AT_ONCE = 1 << 14
 def json_form(name: str, start: bytes) -> Form | None:
     """The form of a file that starts so, or None if it is not JSON."""
     start = _PREAMBLE.sub(b"", start, 1).lstrip()[: 64 << 10]
-    if re.match(rb"\[\s*[{\]]", start) and not re.match(rb"[^\n]*\][ \t]*\n\s*\{", start):
+    if re.match(rb"\[\s*[\[{\]]", start) and not re.match(rb"[^\n]*\][ \t]*\n\s*\{", start):
         return "array"
     first, _, rest = start.partition(b"\n")
     if (

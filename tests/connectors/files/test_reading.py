@@ -56,7 +56,7 @@ def test_what_the_csv_module_writes_is_read_back(
 
 @seeded(500)
 @given(
-    st.lists(st.lists(st.text('a" :\t', max_size=4), min_size=2, max_size=4), max_size=4),
+    st.lists(st.lists(st.text('a" :\t', max_size=4), max_size=4), max_size=4),
     st.sampled_from([",", "\t", " ", "::"]),
 )
 def test_arrow_and_the_splitter_agree_on_any_text(tmp_path, rows, separator):
