@@ -6,6 +6,7 @@ import gzip
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -180,7 +181,7 @@ def test_movielens_gives_five_readable_segments_none_with_half_the_users(cli, mo
     sizes = [int(line.split()[1]) for line in segments]
     assert (len(sizes), sum(sizes)) == (5, 610)
     assert 0 < min(sizes) <= max(sizes) < 305
-    assert all('">=4" in ' in line for line in segments)
+    assert all(re.search(r'(more|less) ">=4" .*\(\d+% vs \d+%\)', line) for line in segments)
 
 
 def test_movietweetings_is_replayed_whole_with_no_column_flags(cli, movietweetings):
