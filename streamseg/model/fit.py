@@ -31,9 +31,7 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
     seeds = np.random.default_rng(settings.seed).spawn(3)
     features = Blocks.of(sample.cells, len(sample.categories), _enough(sample, *_STUDIED))
     activity = features.by_user(features.values[:, : len(sample.labels)].sum(axis=1))
-    events = (
-        np.minimum(sample.events[: features.users], activity) if len(sample.events) else activity
-    )
+    events = np.clip(sample.events[: features.users], 1, activity)
     weight = influence(activity)
     overlap = float((weight @ activity) / (weight @ events))
     standard = standardize(sample, settings.pool, features, weight)

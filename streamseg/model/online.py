@@ -210,7 +210,7 @@ def _weigh(live: LiveArrays, user: Any, index: Any, sign: float) -> None:
     live.sums[0, index, last] += weight
 
 
-@kernel
+@inlined
 def _leave(live: LiveArrays, user: Any) -> None:
     if live.segment[user] != UNASSIGNED:
         index = live.index[live.segment[user]]
@@ -221,7 +221,7 @@ def _leave(live: LiveArrays, user: Any) -> None:
         live.placed[user, entry] = 0.0
 
 
-@kernel
+@inlined
 def _step(live: LiveArrays, latest: Any) -> None:
     """End a mini-batch: move the centroids, re-seed a dead one, and start the next."""
     last, clock = live.placed.shape[1] - 1, live.clock

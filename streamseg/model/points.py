@@ -29,7 +29,7 @@ def positions(points: Floats, rank: int) -> Floats:
     return result
 
 
-@kernel
+@inlined
 def locate(work: Floats, result: Floats, row: int) -> None:
     """Solve for the position of the point in ``work``, which is spoilt, into ``result[row]``."""
     rank = result.shape[1]
@@ -45,7 +45,7 @@ def locate(work: Floats, result: Floats, row: int) -> None:
         result[row, pivot] = work[pivot] / work[_at(rank, pivot, pivot)]
 
 
-@kernel
+@inlined
 def expand(centroids: Floats, terms: Floats) -> None:
     """Write ``terms`` (centroids, width): a point's dot product with one is c' M c - 2 c' M x."""
     rank = centroids.shape[1]

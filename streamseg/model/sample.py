@@ -1,7 +1,7 @@
 """What a model is fitted to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ class Sample:
     each label's indicator - probability); for ``choice``, its first entry; for ``category``, d = 0.
     Each term is weighted by min(1, ``NOISE_CAP`` / the observations in its cell).
     """
-    events: Int64s = field(default_factory=lambda: np.zeros(0, np.int64))
+    events: Int64s
     """(users,): an event is one observation in each of its item's categories."""
 
     def noise_counts(self) -> Floats:
@@ -86,12 +86,7 @@ class Sample:
             keys=keys[users],
             cells=_take([part.cells for part in parts], users),
             segment=np.concatenate([part.segment for part in parts])[users],
-            events=np.concatenate(
-                [
-                    part.events if len(part.events) else part.keys.astype(np.int64) * 0 + 2**40
-                    for part in parts
-                ]
-            )[users],
+            events=np.concatenate([part.events for part in parts])[users],
             categories=categories,
             labels=labels,
             pooled=np.max([part.pooled for part in parts], axis=0),

@@ -1,0 +1,1 @@
+"""How often users end in their true segment. Each study prints a table of docs/accuracy.md."""
