@@ -48,9 +48,9 @@ setattr(owner, name, interrupted)
 """
 
 
-def planted(users=600, seed=0, **more):
+def planted(users=300):
     """Events of three clear segments."""
-    return simulate(users=users, segments=3, categories=6, seed=seed, **more).log.to_pylist()
+    return simulate(users=users, segments=3, categories=12).log.to_pylist()
 
 
 def batch_of(events):

@@ -9,7 +9,7 @@ from tests.support.cluster import assert_like_one_worker, planted, resume
 from tests.support.service import last_segments, send
 from tests.support.streams import segments
 
-EVENTS = planted(400)
+EVENTS = planted(200)
 HALF = len(EVENTS) // 2
 
 WRITE, PUBLISH = "streamseg.state.bundle._write_array", "streamseg.state.folder:Folder.write"

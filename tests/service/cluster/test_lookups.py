@@ -3,7 +3,6 @@
 import signal
 from collections import Counter
 
-import httpx
 import pytest
 
 from streamseg.service.cluster.partitioners import partition_of
@@ -34,20 +33,21 @@ def test_each_worker_answers_for_everyone_under_one_pool(cluster):
     single = one_engine(EVENTS + odd, Settings(repeats="all"))
     users = [*USERS, odd[0]["user"]]
 
-    def agree():
-        """Waits out snapshots that are still under way, and notes that are still travelling."""
+    def answers():
+        """None while a snapshot is under way, or a note is still travelling."""
         asked = {"users": [*users, "nobody"]}
-        bodies = [HTTP.post(f"{w.url}/v1/users:lookup", json=asked).json() for w in workers]
-        listed = [worker.segments() for worker in workers]
-        if bodies[0] != bodies[1] or listed[0] != listed[1] or "users" not in bodies[0]:
-            return False
+        body = HTTP.post(f"{workers[0].url}/v1/users:lookup", json=asked).json()
+        first = workers[0].get("/v1/segments/0/users?limit=20").json()
+        rest = workers[1].get(f"/v1/segments/0/users?after={first.get('next')}").json()
+        listed = workers[1].segments()
+        again = HTTP.post(f"{workers[1].url}/v1/users:lookup", json=asked).json()
+        parts = body, first, rest, listed
+        if body != again or not all("model" in part for part in parts):
+            return None
         exact = [pytest.approx(single.lookup(user).scores, rel=1e-9) for user in users]
-        same = bodies[0]["model"] == listed[0].get("model")
-        return (
-            same and [u["scores"] for u in bodies[0]["users"]] == exact and (bodies[0], listed[0])
-        )
+        return parts if [lookup["scores"] for lookup in body["users"]] == exact else None
 
-    body, listed = cluster.until(agree)
+    body, first, rest, listed = cluster.until(answers)
     assert body["unknown"] == ["nobody"]
     assert {lookup["model"] for lookup in body["users"]} == {body["model"]}
     sizes = Counter(lookup["segment"] for lookup in body["users"])
@@ -59,8 +59,6 @@ def test_each_worker_answers_for_everyone_under_one_pool(cluster):
         assert worker.get("/v1/users/a%2Fb%3F%C3%A9%0A%E5%90%8D").json()["events"] == 1
         assert {worker.get(f"/v1/users/nobody-{n}").status_code for n in range(12)} == {404}
         assert worker.get("/v1/segments/99/users").status_code == 404
-    first = workers[0].get("/v1/segments/0/users?limit=20").json()
-    rest = HTTP.get(f"{workers[1].url}/v1/segments/0/users", params={"after": first["next"]}).json()
     assert first["users"] + rest["users"] == sorted(
         lookup["user"] for lookup in body["users"] if lookup["segment"] == 0
     )
@@ -96,11 +94,9 @@ def test_a_user_who_was_known_is_never_unknown_while_their_shard_moves(cluster):
     )
     send(cluster.broker, cluster.topic, [EVENTS[0] | {"user": newcomer}])
     cluster.until(lambda: other.get(f"/v1/users/{newcomer}").status_code == 200)
-    with httpx.Client(trust_env=False, timeout=60) as client:
-        url = f"{sleeper.url}/v1/users/{newcomer}"
-        resume(sleeper)
-        while (status := client.get(url).status_code) != 200:
-            assert status == 503
+    resume(sleeper)
+    while (status := sleeper.get(f"/v1/users/{newcomer}").status_code) != 200:
+        assert status == 503
 
 
 def test_workers_pass_the_token_on_and_say_when_theirs_differ(cluster):

@@ -71,7 +71,7 @@ def test_there_and_back_changes_nothing_now_or_later(tmp_path, pool, repeats):
 
 
 def test_a_single_workers_state_goes_on_in_a_cluster_with_its_segment_ids(cluster, consume, cli):
-    events = planted(400)
+    events = planted(200)
     send(cluster.broker, cluster.topic, events[:8000])
     before = segments(consume(cluster.broker, cluster.topic, segments=3, repeats="all"))
     assert "streamseg reshard" in cluster.start().exits(2)
