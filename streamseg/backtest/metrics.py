@@ -86,6 +86,7 @@ class Judge:
     def mark(self, chance: Floats | Float32s, slicings: Mapping[str, Int32s]) -> Marks:
         """Judge each event's chance of success. A slicing gives each event a number from 0 up."""
         shape = [1, *(int(part.max()) + 1 for part in slicings.values())]
+        assert math.prod(shape) <= _STRATA
         packed = np.clip(chance, _SUREST, 1 - _SUREST).astype(np.float32).view(np.int32)
         packed = packed.astype(np.int64) << _CHANCE_SHIFT
         stratum = np.zeros(len(chance), np.uint32)

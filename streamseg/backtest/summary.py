@@ -22,7 +22,7 @@ def show_result(result: Result) -> None:
 def _blocks(result: Result) -> Iterator[RenderableType]:
     yield printable(
         f"Predicted for {result.events:,} events of {result.users:,} users, from earlier events "
-        f"alone: {result.question}. {result.success_rate:.1%} did."
+        f"alone: {result.question} ({result.success_rate:.1%} do)."
     )
     yield _slices(result)
     if stability := _stability(result):

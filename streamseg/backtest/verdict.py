@@ -32,7 +32,7 @@ def give_verdict(
         ]
     gains = {name: _Gain(methods[name], differences[name]) for name in differences}
     helped = gains["pool"].won and gains["activity"].won
-    better = sorted((name for name in gains if gains[name].lost), key=lambda n: gains[n].share)
+    better = [name for name, gain in gains.items() if gain.lost]
     if helped:
         winners = _listed([_NAMES[name] for name in better])
         headline = f", but {winners} did better" if better else ""
@@ -41,7 +41,7 @@ def give_verdict(
     sentences = [
         f"Segmenting {'helped' if helped else 'did not help'}{headline}.",
         _against_pool(methods, gains["pool"]),
-        *_against_others(gains, better),
+        *_against_others(gains),
     ]
     if "majority" in better and methods["majority"].log_loss < methods["pool"].log_loss:
         sentences.append("The pool itself overfits: try a larger --smoothing.")
@@ -59,33 +59,35 @@ class _Gain:
         if loss.low is not None and loss.high is not None:
             self.won = loss.high < 0 and self.share >= LEAST_GAIN
             self.lost = loss.low > 0 and self.share <= -LEAST_GAIN
-            sign = 100 if self.share >= 0 else -100
+            sign = 1 if self.share >= 0 else -1
             low, high = sorted(-sign * end / baseline.log_loss for end in (loss.low, loss.high))
-            self.interval = f"95% interval {low:z.1f}% to {high:z.1f}%"
+            self.interval = f"95% interval {_percent(low)} to {_percent(high)}"
 
 
 def _against_pool(methods: Mapping[str, Metrics], gain: _Gain) -> str:
     ours, pool = methods["segments"], methods["pool"]
+    side = "below" if gain.share >= 0 else "above"
     return (
-        f"The segments' log-loss is {abs(gain.share):.1%} {'below' if gain.share >= 0 else 'above'}"
-        f" the pool's ({gain.interval}), and their AUC is {ours.auc:.3f} against {pool.auc:.3f}."
+        f"The segments' log-loss is {_percent(abs(gain.share))} {side} the pool's "
+        f"({gain.interval}), and their AUC is {ours.auc:.3f} against {pool.auc:.3f}."
     )
 
 
-def _against_others(gains: Mapping[str, _Gain], better: list[str]) -> list[str]:
-    others = [name for name in gains if name != "pool"]
-    groups = {
-        "They lose to": [
-            f"{_NAMES[name]} (by {-gains[name].share:.1%})" for name in better if name in others
-        ],
-        "They are level with": [
-            _NAMES[name] for name in others if not gains[name].won and name not in better
-        ],
-        "They beat": [
-            f"{_NAMES[name]} (by {gains[name].share:.1%})" for name in others if gains[name].won
-        ],
-    }
-    return [f"{start} {_listed(names)}." for start, names in groups.items() if names]
+def _against_others(gains: Mapping[str, _Gain]) -> list[str]:
+    groups: dict[str, list[str]] = {"lose to": [], "are level with": [], "beat": []}
+    for name, gain in gains.items():
+        if name == "pool":
+            continue
+        if gain.won or gain.lost:
+            margin = f"{_NAMES[name]} (by {_percent(abs(gain.share))})"
+            groups["beat" if gain.won else "lose to"].append(margin)
+        else:
+            groups["are level with"].append(_NAMES[name])
+    return [f"They {verb} {_listed(names)}." for verb, names in groups.items() if names]
+
+
+def _percent(share: float) -> str:
+    return f"{share:z.{1 if abs(share) >= 0.01 else 2}%}"
 
 
 def _listed(names: list[str]) -> str:

@@ -1,6 +1,7 @@
 """``streamseg backtest``: would the segments have predicted anything?"""
 
 import json
+import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -13,6 +14,8 @@ from streamseg.cli.tables import Json, Paths, Rejects, check_outputs
 from streamseg.settings import Names, Options, Settings, option
 
 EXAMPLE = "streamseg backtest ratings.csv --label-bins 4 --segments 2,3,5 --report report.html"
+
+log = logging.getLogger(__name__)
 
 _Report = Annotated[
     Path | None,
@@ -81,6 +84,8 @@ def command(
         with whole_file(report) as file:
             file.write(report_page(asdict(result), census, source).encode())
     if as_json:
+        for note in result.notes:
+            log.info("%s", note)
         print(json.dumps(asdict(result), allow_nan=False))
     else:
         from streamseg.backtest.summary import show_result
