@@ -19,6 +19,7 @@ from streamseg.columnar.slots import (
     mix,
     random_seed,
 )
+from streamseg_connectors.buffers import numbers
 
 
 class IdTable(NamedTuple):
@@ -45,6 +46,13 @@ class Ids:
 
     def intern(self, texts: pa.Array) -> Int32s:
         """The id of each text; new texts get new ids."""
+        if isinstance(texts, pa.DictionaryArray):
+            if len(texts.dictionary) < len(texts):
+                known = self.find(texts.dictionary).take(numbers(texts.indices, np.int32))
+                if known.min() >= 0:
+                    return known
+            # New texts are numbered by their first row, not by their place in the dictionary.
+            texts = texts.dictionary_decode()
         data, bounds = text_buffers(texts)
         self._reserve(len(texts), int(bounds[-1] - bounds[0]))
         return self._probe(data, bounds, insert=True)

@@ -1,4 +1,4 @@
-"""Checked events, as columns."""
+"""Checked events, as columns. Labels and category names may be dictionary-encoded."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ class Batch:
 
     user: pa.StringArray
     item: pa.StringArray
-    label: pa.StringArray
+    label: pa.StringArray | pa.DictionaryArray
     """In its one canonical spelling."""
     time: Int64s
     """Microseconds since 1970 UTC, or ``NO_TIME``."""

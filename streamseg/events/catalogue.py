@@ -16,6 +16,7 @@ from streamseg.events.account import Account
 from streamseg.events.batch import NO_CATEGORY, Batch
 from streamseg.events.categories import read_categories
 from streamseg.events.checker import describe_choice
+from streamseg.events.coded import Coded, as_lists
 from streamseg.events.columns import CATEGORY_NAMES, ITEM_NAMES, Columns, Role, values_of
 from streamseg.events.ids import read_ids
 from streamseg.events.rejects import rejects_of
@@ -57,11 +58,12 @@ def categorize(batch: Batch, catalogue: Catalogue | None) -> Batch:
     if own is not None and has_own.all():
         return batch
     if catalogue is None:
-        lists = _UNCATEGORIZED.take(from_numpy(np.zeros(len(batch), np.int8)))
+        lists = as_lists(Coded(np.zeros(len(batch), np.int32), [(NO_CATEGORY,)]))
     else:
         lists = catalogue.categories_of(batch.item)
     if own is not None and has_own.any():
-        lists = pc.if_else(from_numpy(has_own), own.cast(lists.type), lists)
+        plain = _UNCATEGORIZED.type
+        lists = pc.if_else(from_numpy(has_own), own.cast(plain), lists.cast(plain))
     return replace(batch, categories=lists)
 
 
@@ -97,7 +99,7 @@ def _read_parts(path: str, columns: Columns) -> Iterator[tuple[pa.Array, pa.Arra
             raise InputError(f"{path}: {too_many_categories(max(names)).message}")
         account.add(len(rows), rejects_of(rows, faults))
         good = from_numpy(np.delete(np.arange(len(rows)), list(faults)))
-        yield items.take(good), lists.spread(string_lists(lists.values)).take(good)
+        yield items.take(good), as_lists(lists).cast(_UNCATEGORIZED.type).take(good)
     if account.mostly_rejected:
         raise InputError(f"most rows of the catalogue cannot be used. {account}")
     if not account.accepted:

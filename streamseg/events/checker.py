@@ -12,7 +12,7 @@ from streamseg.columnar.arrays import Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL, NO_TIME, Batch
 from streamseg.events.categories import read_categories
-from streamseg.events.coded import Coded
+from streamseg.events.coded import Coded, as_dictionary, as_lists
 from streamseg.events.columns import Columns, Found, event_roles, values_of
 from streamseg.events.ids import read_ids, trimmed
 from streamseg.events.labels import LabelReader, is_labelled
@@ -24,8 +24,6 @@ from streamseg_connectors.buffers import (
     from_numpy,
     numbers,
     present,
-    string_lists,
-    strings,
     text_bytes,
 )
 from streamseg_connectors.rows import Layout, Rows
@@ -108,8 +106,8 @@ class Checker:
         newcomers = self.vocabulary.newcomers(labels, categories, faults)
         if len(faults) < len(rows):
             self._announce(layout)
-        lists = categories and categories.spread(string_lists(categories.values))
-        batch = Batch(users, items, labels.spread(strings(labels.values)), times, lists)
+        lists = categories and as_lists(categories)
+        batch = Batch(users, items, as_dictionary(labels), times, lists)
         return batch, faults, newcomers
 
     def _times(

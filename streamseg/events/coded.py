@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Int32s
 from streamseg.events.rejects import Faults
-from streamseg_connectors.buffers import from_numpy, numbers
+from streamseg_connectors.buffers import from_numpy, numbers, string_lists, strings
 from streamseg_connectors.rows import Fault
 from streamseg_connectors.values import as_text
 
@@ -26,9 +26,20 @@ class Coded(Generic[T]):
     codes: Int32s
     values: list[T]
 
-    def spread(self, values: pa.Array) -> pa.Array:
-        """For each row, its entry of an array that is laid out like ``self.values``."""
-        return values.take(from_numpy(self.codes))
+
+def as_dictionary(coded: Coded[str]) -> pa.DictionaryArray:
+    """Each row's text. Left coded, a text is hashed once for a batch and not once for each row."""
+    indices = from_numpy(coded.codes)
+    return pa.DictionaryArray.from_arrays(indices, strings(coded.values), safe=False)
+
+
+def as_lists(coded: Coded[tuple[str, ...]]) -> pa.ListArray:
+    """Each row's texts, left coded if every row has just one."""
+    if any(len(names) != 1 for names in coded.values):
+        return string_lists(coded.values).take(from_numpy(coded.codes))
+    bounds = from_numpy(np.arange(len(coded.codes) + 1, dtype=np.int32))
+    only = Coded(coded.codes, [name for (name,) in coded.values])
+    return pa.ListArray.from_arrays(bounds, as_dictionary(only))
 
 
 def interpret(

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from streamseg.columnar.arrow import list_bounds
 from streamseg.errors import InputError
@@ -59,11 +60,15 @@ class Fingerprint:
         self._known.entries = [*self._known.entries, entry][-_KEPT:]
 
     def _absorb(self, batch: Batch) -> None:
-        parts = [*text_bytes(batch.user), *text_bytes(batch.item), *text_bytes(batch.label)]
+        parts = [
+            *text_bytes(batch.user),
+            *text_bytes(batch.item),
+            *text_bytes(batch.label.cast(pa.string())),
+        ]
         parts.append(batch.time)
         if batch.categories is not None:
             sizes = np.diff(list_bounds(batch.categories))
-            parts += [*text_bytes(batch.categories.flatten()), sizes[sizes > 0]]
+            parts += [*text_bytes(batch.categories.flatten().cast(pa.string())), sizes[sizes > 0]]
         for index, part in enumerate(parts):
             self._sums[index] = zlib.crc32(np.ascontiguousarray(part).data, self._sums[index])
         self._events += len(batch)

@@ -26,6 +26,14 @@ def test_ids_survive_many_rounds_of_growth():
         assert found == [plain.setdefault(text, len(plain)) for text in batch]
 
 
+def test_dictionary_array_is_numbered_by_its_rows():
+    ids, names = Ids(), pa.array(["unused", "b", "a", "b"])
+    coded = pa.DictionaryArray.from_arrays(pa.array([2, 1, 3, 2, 2, 1], pa.int32()), names)
+    assert ids.intern(coded).tolist() == [0, 1, 1, 0, 0, 1]
+    assert ids.intern(coded[1:]).tolist() == [1, 1, 0, 0, 1]
+    assert ids.names().to_pylist() == ["a", "b"]
+
+
 def test_hashes_are_fixed_for_good():
     # They choose the sample that a model is fitted to, so every worker must get the same.
     hashes = Ids(pa.array(["", "u1", "a-long-user-id-0001"])).hashes(7)
