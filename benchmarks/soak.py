@@ -39,6 +39,8 @@ def soak(events: int, kills: int, restarts: int, seed: int = 0) -> dict[str, boo
     with tempfile.TemporaryDirectory(prefix="streamseg-soak-") as name, local_broker() as broker:
         folder, log = Path(name), Path(name, "log.parquet")
         span = _write_log(log, events, seed)
+        # First, since it also compiles the kernels, which no short-lived run could.
+        _finish(_start("replay", log, *SETTINGS, "--state", folder / "replayed"))
         broker.topic(4, TOPIC)
         with ExitStack() as stack:
             speed = span / (SECONDS_A_KILL * max(kills, 1))
@@ -47,10 +49,10 @@ def soak(events: int, kills: int, restarts: int, seed: int = 0) -> dict[str, boo
             stack.callback(producer.kill)
             _maltreat(broker, folder, _faults(kills, restarts, seed), producer)
             _finish(producer)
-        replay = _start("replay", log, *SETTINGS, "--state", folder / "replayed")
-        _finish(replay)
+        saved = load_engine(folder / "state").events
         _run(broker, folder, "--until-end").exits(0)
-        return _compare(broker, folder, events)
+        promises = _compare(broker, folder, events)
+        return {f"the killed runs had saved {saved:,} events": saved > 0, **promises}
 
 
 def _write_log(path: Path, events: int, seed: int) -> int:
@@ -88,6 +90,7 @@ def _maltreat(
                 service.said("Reading")
             for _ in range(restarts):
                 restarted += 1
+                service.until(lambda s=service: s.segments()["events"], "some events")
                 broker.stop(kill=restarted % 2 == 1)
                 broker.start()
             time.sleep(seconds)

@@ -93,7 +93,8 @@ class Feed:
         for partition, shard in missing.items():
             groups[shard, partition.topic].append(partition)
         # A stale end would look like a truncated topic.
-        fresh = {name: self._context.admin.describe(name) for name in {t for _, t in groups}}
+        names = {name for _, name in groups}
+        fresh = {name: self._noted(self._context.admin.describe(name)) for name in names}
         for (shard, name), partitions in groups.items():
             if not fresh[name].end.keys() >= set(partitions):
                 raise UnavailableError(f"the partitions of topic {name} are changing")

@@ -35,8 +35,12 @@ class Job:
         self._succeeded = time.monotonic()
         self._seconds.observe(self._succeeded - started)
 
+    def succeeded_earlier(self, seconds_ago: float) -> None:
+        """Record the age of what another process left."""
+        self._succeeded = time.monotonic() - max(seconds_ago, 0)
+
     def age(self) -> float | None:
-        """Seconds since the last success in this process."""
+        """Seconds since the last success, if that is known."""
         return None if self._succeeded is None else time.monotonic() - self._succeeded
 
 

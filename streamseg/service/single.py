@@ -84,6 +84,9 @@ class SingleHost:
         self._fitting: Future[Model] | None = None
         self._started = self._not_before = time.monotonic()
         self._failed = False
+        # A replay may have made a newer model since, and does not say when.
+        if (fitted := engine.inputs.get("fitted")) and fitted["model"] == engine.version:
+            self._metrics.succeeded_earlier(time.time() - fitted["time"])
 
     def tick(self, topics: Mapping[str, Topic]) -> None:
         """Start a snapshot when one is due, and adopt its model once that is fitted."""
@@ -116,6 +119,7 @@ class SingleHost:
         try:
             if at_end:
                 self._engine.snapshot()
+                self._note_time()
         finally:
             self._shard.checkpoint()
 
@@ -128,6 +132,11 @@ class SingleHost:
             return
         model = fitted.result()
         self._engine.adopt(model)
+        self._note_time()
         self._metrics.succeeded(self._started)
         seconds = time.monotonic() - self._started
         log.info("Model %d, with K = %d, took %.1f s.", model.version, len(model.ids), seconds)
+
+    def _note_time(self) -> None:
+        if version := self._engine.version:
+            self._engine.inputs["fitted"] = {"model": version, "time": time.time()}

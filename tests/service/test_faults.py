@@ -7,7 +7,8 @@ import pytest
 
 from streamseg.engine.opening import load_engine
 from streamseg.errors import StateError
-from tests.support.broker import Broker, free_port
+from streamseg_connectors.kafka.mock import builtin_cluster
+from tests.support.broker import Broker, MockBroker, free_port
 from tests.support.service import committed, last_segments, send
 from tests.support.streams import assert_holds, checkpoints, dead_letters, segments, shop
 
@@ -254,9 +255,27 @@ def test_a_snapshot_that_raises_leaves_the_old_model_serving(broker, launch, con
     assert answer["model"] == version
     assert answer["segment"] is not None
     assert "singular" in service.log
+    assert service.metric("streamseg_snapshot_age_seconds") > 0
 
     gate.touch()
     service.until(lambda: service.segments()["model"] > version)
+
+
+def test_no_checkpoint_passes_output_that_kafka_has_not_confirmed(launch, tmp_path):
+    with builtin_cluster() as address:
+        broker = MockBroker(address)
+        topic, gate = broker.topic(), tmp_path / "gate"
+        flags = ["--output-topic", "out", "--snapshot-every", "500", "--kafka-timeout", "2s"]
+        patch = GATED_FIT.format(gate=gate, otherwise="time.sleep(0.05)")
+        send(broker, topic, shop(1000))
+        service = launch(broker, topic, *flags, patch=patch)
+        service.reach(1000)
+        service.until(lambda: checkpoints(tmp_path / "state"))
+    gate.touch()
+    service.until(lambda: service.segments()["model"])
+
+    assert "has not confirmed" in service.stop(status=1)
+    assert load_engine(tmp_path / "state").version == 0
 
 
 def test_the_health_routes_notice_a_consumer_that_hangs(broker, launch):

@@ -177,7 +177,8 @@ def test_a_forgotten_user_leaves_every_checkpoint(broker, launch, consume, tmp_p
 
 def test_likely_mistakes_are_pointed_out(broker, consume, caplog):
     topic = broker.topic()
-    send(broker, topic, [click("ann"), *[(None, '{"who": "a", "item": "b", "label": "c"}')] * 2])
-    consume(broker, topic, window="7d")
+    for message in (click("ann"), (None, '{"who": "a", "item": "b", "label": "c"}')):
+        send(broker, topic, [message])
+        consume(broker, topic, window="7d")
     for advice in ("--user-col", "--time-from-kafka", "Most messages were rejected"):
         assert advice in caplog.text
