@@ -8,11 +8,9 @@ from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int32s, Int64s, wi
 from streamseg.model import online
 from streamseg.model.cells import EXPECTED, Cells
 from streamseg.model.foldin import Lens, metric_terms
+from streamseg.model.minibatch import BATCH, SHARED, WEIGHT
 from streamseg.model.model import Model
-from streamseg.model.online import BATCH, SHARED, WEIGHT, LiveArrays
-from streamseg.model.online import credit as credit
-from streamseg.model.online import place as place
-from streamseg.model.online import warm as warm
+from streamseg.model.online import LiveArrays
 from streamseg.model.points import expand, point_width
 from streamseg.model.sample import UNASSIGNED
 

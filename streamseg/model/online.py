@@ -1,9 +1,4 @@
-"""The kernels that run with every event: online mini-batch k-means, and out-of-sample counts.
-
-A centroid is the position of the weighted sum of its members' latest points. A user who is placed
-again is taken out first, so each counts once however many events they have. Forgetting is done by
-giving each mini-batch a slightly higher weight than the one before.
-"""
+"""The kernels that run with every event: placing its user, and counting it out of sample."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,28 +9,23 @@ from streamseg.columnar.arrays import Bytes, Float32s, Floats, Int16s, Int32s, I
 from streamseg.columnar.jit import brief_kernel, inlined, kernel, prefetch
 from streamseg.model.cells import Cells
 from streamseg.model.foldin import Lens, fold_in
-from streamseg.model.points import expand, gap, locate
+from streamseg.model.minibatch import (
+    BATCH,
+    BATCH_SIZE,
+    SHARED,
+    WEIGHT,
+    nearest,
+    next_batch,
+    record,
+    reseed,
+    step,
+    weigh,
+)
+from streamseg.model.points import expand
 from streamseg.model.sample import UNASSIGNED
 
-# Entries of `LiveArrays.clock`.
-WEIGHT = 0  # of a user placed now
-BATCH = 1  # users in this mini-batch so far
-BATCH_SIZE = 2
-SHARED = 3  # whether other shards move the centroids too
-
-LARGEST_BATCH = 256
-"""Distinct users in a mini-batch, or a quarter of a population that is too small for that."""
-_HALF_LIFE = 4.0
-"""A user's weight halves while so many times the population is placed."""
-_RESCALE_AT = 2.0**60
-_FORGOTTEN = 1e-6
-"""A centroid whose members weigh less than this share of one fresh user stays where it is."""
-_ELSEWHERE = 1e-10
-"""A smaller squared distance may be the rounding of ``placed``."""
-_MARGIN = 0.12
-"""To leave a segment, a user must pass the boundary by half this share of the centroids' gap."""
 _MARGIN_ODDS = 0.6
-"""The same for latent classes, in nats."""
+"""In nats: how much likelier another latent class must be, for a user to leave theirs."""
 _CELLS_AN_EVENT = 32
 """A user with more cells is placed every few events, so that an event's cost stays bounded."""
 _CREDIT_PRIOR = 10.0
@@ -61,6 +51,7 @@ class LiveArrays(NamedTuple):
     sums: Floats
     """(2, segments, width): weighted sums of this shard's points, and of the other shards'."""
     clock: Floats
+    """Where the mini-batches stand: see ``minibatch``."""
     credited: Floats
     """(categories, segments, labels)"""
     rates: Floats
@@ -106,23 +97,33 @@ def place(live: LiveArrays, cells: Cells, user: Any) -> None:
         live.deferred[user] = 0
     _assign(live, cells, user)
     if live.clock[BATCH] >= live.clock[BATCH_SIZE]:
-        _step(live, user)
+        dead = step(live.sums, live.members, live.clock[WEIGHT], live.work, live.centroids)
+        if dead >= 0 and not live.clock[SHARED]:
+            own = live.index[live.segment[user]]
+            reseed(live.placed, user, own, live.work, live.centroids, dead)
+        expand(live.centroids, live.terms)
+        next_batch(live.clock, live.members, live.placed, live.sums)
 
 
 @kernel
 def place_all(live: LiveArrays, cells: Cells, users: Int32s) -> None:
-    """Assign ``users`` under the centroids as they stand. One without cells loses the segment."""
+    """Assign those of ``users`` who have cells, under the centroids as they stand."""
     for user in users:
         if cells.size[user] > 0:
             _assign(live, cells, user)
-        else:
-            _leave(live, user)
 
 
 @kernel
 def remove_all(live: LiveArrays, users: Int32s) -> None:
+    """Leave ``users`` without a segment, and without a trace in any centroid."""
     for user in users:
-        _leave(live, user)
+        if live.segment[user] != UNASSIGNED:
+            index = live.index[live.segment[user]]
+            weigh(live.placed, live.sums, user, index, -1.0)
+            live.members[index] -= 1
+        live.segment[user], live.deferred[user] = UNASSIGNED, 0
+        for entry in range(live.placed.shape[1]):
+            live.placed[user, entry] = 0.0
 
 
 @brief_kernel
@@ -148,10 +149,13 @@ def _assign(live: LiveArrays, cells: Cells, user: Any) -> None:
     held = live.index[live.segment[user]] if live.segment[user] != UNASSIGNED else -1
     fold_in(live.lens, cells, user, live.work)
     if live.refined:
-        index = _likeliest(live, held)
+        index = _likeliest(live.work, len(live.ids), held)
     else:
-        index = _nearest(live, held)
-        _move(live, user, held, index)
+        index = nearest(live.work, live.terms, live.centroids, held)
+        if held >= 0:
+            weigh(live.placed, live.sums, user, held, -1.0)
+        record(live.work, live.placed, live.clock, user)
+        weigh(live.placed, live.sums, user, index, 1.0)
     if index != held:
         live.segment[user] = live.ids[index]
         live.members[index] += 1
@@ -160,112 +164,10 @@ def _assign(live: LiveArrays, cells: Cells, user: Any) -> None:
 
 
 @inlined
-def _likeliest(live: LiveArrays, held: Any) -> Any:
-    """The segment for the log-odds in ``work``."""
+def _likeliest(odds: Floats, classes: int, held: Any) -> Any:
     if held >= 0:
-        live.work[held] += _MARGIN_ODDS
+        odds[held] += _MARGIN_ODDS
     best = 0
-    for index in range(1, len(live.ids)):
-        best = index if live.work[index] > live.work[best] else best
+    for index in range(1, classes):
+        best = index if odds[index] > odds[best] else best
     return best
-
-
-@inlined
-def _nearest(live: LiveArrays, held: Any) -> Any:
-    """The segment for the point in ``work``, which need not be scaled yet."""
-    best, least, own = 0, np.inf, np.inf
-    for index in range(len(live.ids)):
-        cost = 0.0
-        for entry in range(live.terms.shape[1]):
-            cost += live.work[entry] * live.terms[index, entry]
-        own = cost if index == held else own
-        best = index if cost < least else best
-        least = min(cost, least)
-    if held < 0 or best == held:
-        return best
-    return held if own - least < _MARGIN * gap(live.work, live.centroids, best, held) else best
-
-
-@inlined
-def _move(live: LiveArrays, user: Any, held: Any, index: Any) -> None:
-    """Replace a user's old point in ``sums`` by the one in ``work``."""
-    last = live.placed.shape[1] - 1
-    if held >= 0:
-        _weigh(live, user, held, -1.0)
-    # Only a user's first event in a mini-batch counts, so a bot cannot age everybody else.
-    weight, scale = np.float32(live.clock[WEIGHT]), 1 / live.work[last]
-    live.clock[BATCH] += live.placed[user, last] != weight
-    for entry in range(last):
-        live.placed[user, entry] = scale * live.work[entry]
-    live.placed[user, last] = weight
-    _weigh(live, user, index, 1.0)
-
-
-@inlined
-def _weigh(live: LiveArrays, user: Any, index: Any, sign: float) -> None:
-    last = live.placed.shape[1] - 1
-    weight = sign * live.placed[user, last]
-    for entry in range(last):
-        live.sums[0, index, entry] += weight * live.placed[user, entry]
-    live.sums[0, index, last] += weight
-
-
-@inlined
-def _leave(live: LiveArrays, user: Any) -> None:
-    if live.segment[user] != UNASSIGNED:
-        index = live.index[live.segment[user]]
-        _weigh(live, user, index, -1.0)
-        live.members[index] -= 1
-    live.segment[user], live.deferred[user] = UNASSIGNED, 0
-    for entry in range(live.placed.shape[1]):
-        live.placed[user, entry] = 0.0
-
-
-@inlined
-def _step(live: LiveArrays, latest: Any) -> None:
-    """End a mini-batch: move the centroids, re-seed a dead one, and start the next."""
-    last, clock = live.placed.shape[1] - 1, live.clock
-    population, dead = 0, -1
-    for index in range(len(live.ids)):
-        population += live.members[index]
-        for entry in range(last + 1):
-            live.work[entry] = live.sums[0, index, entry] + live.sums[1, index, entry]
-        if live.work[last] > _FORGOTTEN * clock[WEIGHT]:
-            locate(live.work, live.centroids, index)
-        elif live.members[index] == 0:
-            dead = index
-    if dead >= 0 and not clock[SHARED]:
-        _reseed(live, dead, latest)
-    expand(live.centroids, live.terms)
-    # The least growth is one that single precision can still tell from none.
-    growth = 2 ** (clock[BATCH_SIZE] / (_HALF_LIFE * max(population, LARGEST_BATCH)))
-    clock[WEIGHT] *= max(growth, 1 + 2.0**-22)
-    clock[BATCH], clock[BATCH_SIZE] = 0, min(max(population // 4, 2), LARGEST_BATCH)
-    if clock[WEIGHT] > _RESCALE_AT:
-        _rescale(live)
-
-
-@inlined
-def _reseed(live: LiveArrays, dead: int, user: Any) -> None:
-    """Start a segment again at a user, unless their own centroid is there already."""
-    for entry in range(live.placed.shape[1]):
-        live.work[entry] = live.placed[user, entry]
-    locate(live.work, live.centroids, dead)
-    own, square = live.index[live.segment[user]], 0.0
-    for axis in range(live.centroids.shape[1]):
-        square += (live.centroids[dead, axis] - live.centroids[own, axis]) ** 2
-    if square < _ELSEWHERE:
-        for axis in range(live.centroids.shape[1]):
-            live.centroids[dead, axis] = np.inf
-
-
-@inlined
-def _rescale(live: LiveArrays) -> None:
-    last = live.placed.shape[1] - 1
-    live.clock[WEIGHT] /= _RESCALE_AT
-    for user in range(len(live.placed)):
-        live.placed[user, last] /= _RESCALE_AT
-    for shards in range(2):
-        for index in range(len(live.ids)):
-            for entry in range(last + 1):
-                live.sums[shards, index, entry] /= _RESCALE_AT
