@@ -1,6 +1,6 @@
 """A cluster's rate, memory and takeover time, with real workers on a real broker on loopback.
 
-python -m benchmarks.cluster [--users 500000]
+python -m benchmarks.cluster [--users 400000]
 """
 
 import argparse
@@ -59,7 +59,7 @@ class Bench(Cluster):
         workers += [self.start() for _ in range(count - len(workers))]
         self.until(lambda: all(len(shards_of(w)) == PARTITIONS // count for w in workers))
         self.settle(workers[0], self.events)
-        time.sleep(2)  # a takeover is followed by a checkpoint, which holds a copy meanwhile
+        time.sleep(3)  # a takeover is followed by a checkpoint, which holds a copy meanwhile
         return [psutil.Process(w.process.pid).memory_info().rss / 1e6 for w in workers]
 
     def outage(self, workers: list, *, kill: bool) -> float:
@@ -95,7 +95,7 @@ def measure(broker, folder: Path, users: int) -> Iterator[tuple[str, str]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--users", type=int, default=500_000)
+    parser.add_argument("--users", type=int, default=400_000)
     size = parser.parse_args().users
     with any_broker() as kafka, tempfile.TemporaryDirectory(prefix="streamseg-") as scratch:
         print("| Measure | Result |\n|---|---|")

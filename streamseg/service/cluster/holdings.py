@@ -1,6 +1,7 @@
 """Takes shards over and hands them on, as Kafka assigns and revokes their partitions."""
 
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ from streamseg.service.background import Background
 from streamseg.service.cluster.board import Board
 from streamseg.service.cluster.checkpoints import ShardStore, shard_folder
 from streamseg.service.cluster.held import Held
+from streamseg.service.cluster.memory import release_memory
 from streamseg.service.cluster.terms import Terms
 from streamseg.service.cluster.tickets import claim
 from streamseg.service.context import Context
@@ -27,6 +29,8 @@ from streamseg_connectors.kafka.group import Group
 log = logging.getLogger(__name__)
 
 _RETRY_AFTER = 0.2
+_LET_GO_WITHIN = 1.0
+"""Seconds until no thread or request refers to a dropped shard any more."""
 
 _Loaded = tuple[ShardStore, Engine, PoolShare]
 
@@ -58,6 +62,7 @@ class Holdings:
         self._terms, self._board, self._context = terms, board, context
         self._takeovers: dict[int, _Takeover] = {}
         self._topics: Mapping[str, Topic] = {}
+        self._release_at = math.inf
         self._group = Group(context.connection, context.options.group)
         # A commit waits for as long as the broker is away, and a large shard loads for seconds.
         self._committer, self._loader = Background("group"), Background("restore")
@@ -81,6 +86,9 @@ class Holdings:
                 del self._takeovers[takeover.number]
                 if loaded := takeover.loading.result():
                     self._hold(takeover, *loaded)
+        if time.monotonic() >= self._release_at:
+            self._release_at = math.inf
+            self._loader.submit(release_memory)
 
     def assigned(self, numbers: list[int]) -> None:
         for number in sorted(numbers):
@@ -117,7 +125,8 @@ class Holdings:
         self._takeovers.clear()
         for number in self.held:
             self._drop(number)
-        wait([self._committer.submit(self._group.close)], patience)
+        left, idle = self._committer.submit(self._group.close), self._loader.submit(lambda: None)
+        wait([left, idle], patience)
 
     def _lose(self, held: Held) -> None:
         if not held.active:
@@ -133,6 +142,7 @@ class Holdings:
         if held := self.held.get(number):
             held.active = False
             self.held = {other: kept for other, kept in self.held.items() if other != number}
+            self._release_at = time.monotonic() + _LET_GO_WITHIN
 
     def _load(self, takeover: _Takeover) -> _Loaded | None:
         """Draw a ticket and restore the shard, for as long as it is still assigned."""

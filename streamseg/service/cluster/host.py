@@ -116,6 +116,9 @@ class ClusterHost:
             with suppress(OSError):
                 self.board.post()
         self.holdings.leave(_PATIENCE)
+        if not self._context.stop.is_set():
+            # An interpreter that exits in the middle of a fit can abort instead.
+            self._crew.dismiss(self._context.options.kafka_timeout.total_seconds())
 
     def _start(self, topics: Mapping[str, Topic]) -> Charter:
         charter, self.keying = self._terms.sign(topics)
