@@ -28,7 +28,7 @@ from tests.support.streams import dead_letters, event_counts, segments
 TOPIC, OUTPUT, GROUP = "events", "segments", "soak"
 # With `--repeats all`, an event that is read twice counts twice, and so shows.
 SETTINGS = ["--repeats", "all", "--segments", "4"]
-LONGEST_LIFE = 2.0
+LONGEST_LIFE = 3.0
 """Seconds from a run's first poll to its kill."""
 SECONDS_A_KILL = 3.5
 """The producer is paced to last about as long as the kills do."""
@@ -90,7 +90,6 @@ def _maltreat(
                 service.said("Reading")
             for _ in range(restarts):
                 restarted += 1
-                service.until(lambda s=service: s.segments()["events"], "some events")
                 broker.stop(kill=restarted % 2 == 1)
                 broker.start()
             time.sleep(seconds)

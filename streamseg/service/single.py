@@ -26,6 +26,7 @@ from streamseg.service.worker import Worker
 from streamseg.settings import Settings
 from streamseg.state.store import Store
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
+from streamseg_connectors.kafka.committer import Committer
 
 log = logging.getLogger(__name__)
 
@@ -77,8 +78,8 @@ class SingleHost:
     """The state's lock makes it the only reader, so a restart waits for no group to rebalance."""
 
     def __init__(self, engine: Engine, store: Saver, context: Context) -> None:
-        commit = partial(context.admin.commit, context.options.group)
-        self._shard = Shard(engine, store, commit, context)
+        committer = Committer(context.connection, context.options.group)
+        self._shard = Shard(engine, store, committer.commit, context)
         self._engine, self._metrics = engine, context.metrics.snapshot
         self._fitter = Background("snapshot")
         self._fitting: Future[Model] | None = None

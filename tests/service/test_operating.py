@@ -7,11 +7,12 @@ import tomllib
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from confluent_kafka import Consumer
 
 from streamseg.errors import InputError
 from streamseg.service.options import RunOptions, client_settings
 from streamseg_connectors.errors import UnusableInputError
-from tests.support.broker import Broker, any_broker, free_port, local_broker, why_no_kafka
+from tests.support.broker import Broker, any_broker, free_port, local_broker, wait_for, why_no_kafka
 from tests.support.service import send
 from tests.support.streams import shop
 
@@ -158,3 +159,14 @@ def test_client_settings_may_be_a_toml_table():
     table = tomllib.loads('sasl.username = "me"\n"check.crcs" = true\nfetch.min.bytes = 9')
     pairs = ["sasl.username=me", "check.crcs=true", "fetch.min.bytes=9"]
     assert options(kafka_option=table).kafka_option == pairs
+
+
+def test_a_group_that_others_use_costs_only_a_warning(real_broker, consume, caplog):
+    topic = real_broker.topic()
+    send(real_broker, topic, shop(10))
+    other = Consumer(real_broker.config(group_id=topic))
+    other.subscribe([topic])
+    wait_for(lambda: other.poll(0.1) is None and other.assignment(), "the other consumer")
+    assert consume(real_broker, topic).events == 10
+    other.close()
+    assert "other consumers are using that group" in caplog.text

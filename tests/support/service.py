@@ -9,7 +9,7 @@ import textwrap
 from pathlib import Path
 
 import httpx
-from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, Producer, TopicPartition
+from confluent_kafka import Consumer, Producer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.broker import wait_for
@@ -134,8 +134,8 @@ def last_segments(broker, topic):
 
 def committed(broker, group, topic):
     """The sum of the group's offsets in the topic."""
-    admin = broker.admin()
     partitions = [TopicPartition(topic, number) for number in range(broker.partitions(topic))]
-    request = ConsumerGroupTopicPartitions(group, partitions)
-    answer = admin.list_consumer_group_offsets([request])[group].result()
-    return sum(max(partition.offset, 0) for partition in answer.topic_partitions)
+    consumer = Consumer(broker.config(group_id=group, enable_auto_commit=False))
+    offsets = [partition.offset for partition in consumer.committed(partitions, timeout=120)]
+    consumer.close()
+    return sum(max(offset, 0) for offset in offsets)

@@ -1,4 +1,4 @@
-"""Questions about topics, their creation, and a group's committed offsets."""
+"""Questions about topics, and their creation."""
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -75,7 +74,7 @@ class Admin:
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._client = self._committer = self._open()
+        self._client = connection.open(AdminClient, fixed={"allow.auto.create.topics": False})
 
     def describe(self, name: str) -> Topic:
         with self._asking(name):
@@ -107,31 +106,6 @@ class Admin:
                 raise KafkaException(error)
             elif compacted:
                 self._expect_compaction(name)
-
-    def commit(self, group: str, offsets: Offsets) -> None:
-        """Set the offsets of a group that has no members."""
-        client, request = (
-            self._committer,
-            ConsumerGroupTopicPartitions(group, topic_partitions(offsets)),
-        )
-        try:
-            answers = client.alter_consumer_group_offsets([request], request_timeout=_TIMEOUT)
-            for partition in answers[group].result().topic_partitions:
-                if partition.error:
-                    raise KafkaException(partition.error)
-        except KafkaException as error:
-            reason = self._connection.explain(error)
-            if error.args[0].code() == KafkaError._TIMED_OUT:
-                # After a broker's restart, a client can keep waiting on the coordinator it knew.
-                self._committer = self._open()
-            elif error.args[0].code() == KafkaError.UNKNOWN_MEMBER_ID:
-                reason = "other consumers are using that group"
-            raise UnavailableError(
-                f"offsets were not committed to group {group}: {reason}"
-            ) from None
-
-    def _open(self) -> AdminClient:
-        return self._connection.open(AdminClient, fixed={"allow.auto.create.topics": False})
 
     def _offsets(self, partitions: Iterable[Partition], which: OffsetSpec) -> Offsets:
         answers = self._client.list_offsets(
