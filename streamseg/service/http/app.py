@@ -34,7 +34,7 @@ def build_app(
     add_operation_routes(app, source, status, registry)
     answer_failures(app)
     if token:
-        app.add_middleware(TokenGuard, token=token)
+        app.add_middleware(TokenGuard, token=token)  # the last to be added runs first
     _complete_schema(app.openapi(), guarded=bool(token))
     return app
 

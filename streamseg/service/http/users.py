@@ -1,21 +1,20 @@
 """The lookup routes, which are the hot ones."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from time import perf_counter
-from typing import Any
 
 from fastapi import FastAPI, HTTPException, Request, Response
-from fastapi.routing import APIRoute
 from prometheus_client import CollectorRegistry, Histogram
 from pydantic import ValidationError
-from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from streamseg.events.ids import id_text
 from streamseg.service.http import schema
 from streamseg.service.http.guard import read_body
-from streamseg.service.http.replies import first_error, problem, reply
-from streamseg.service.http.source import Source
+from streamseg.service.http.replies import RETRY_AFTER, first_error, problem, reply
+from streamseg.service.http.source import Source, UnavailableError
 
+_USERS = "/v1/users/"
 _BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
 
 _ID = {
@@ -27,23 +26,20 @@ _ID = {
 }
 
 
-class _AnyText(PathConvertor):
-    """Starlette's ``path`` stops at a line break, which an id may hold."""
+class LookupShortcut:
+    """ASGI middleware that answers a single lookup ahead of the router.
 
-    regex = "(?s:.+)"
-
-
-register_url_convertor("any_text", _AnyText())
-
-
-class DirectRoute(APIRoute):
-    """A route that is in the schema, but hands the bare request to its endpoint.
-
-    FastAPI's solving of parameters takes longer than a lookup does.
+    Routing takes longer than the lookup does, and no route matches an id with a line break.
     """
 
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        return self.endpoint
+    def __init__(self, app: ASGIApp, answer: Callable[[str], Awaitable[Response]]) -> None:
+        self._app, self._answer = app, answer
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        app = self._app
+        if scope.get("method") == "GET" and scope["path"].startswith(_USERS):
+            app = await self._answer(scope["path"].removeprefix(_USERS))
+        await app(scope, receive, send)
 
 
 def add_user_routes(app: FastAPI, source: Source, registry: CollectorRegistry) -> None:
@@ -54,47 +50,54 @@ def add_user_routes(app: FastAPI, source: Source, registry: CollectorRegistry) -
         buckets=_BUCKETS,
         registry=registry,
     )
-    single, batch = latency.labels("single"), latency.labels("batch")
+    _add_single(app, source, latency.labels("single"))
+    _add_batch(app, source, latency.labels("batch"))
 
-    async def look_up_user(request: Request) -> Response:
-        """A user's segment and scores."""
+
+def _add_single(app: FastAPI, source: Source, latency: Histogram) -> None:
+    async def answer(user: str) -> Response:
         started = perf_counter()
-        user = id_text(request.path_params["id"]) or ""
         try:
-            found = await source.lookup(user)
+            found = await source.lookup(id_text(user) or "")
             return reply(found) if found else problem(404, f'no events are known of user "{user}"')
+        except UnavailableError as error:
+            return problem(503, str(error), RETRY_AFTER)
         finally:
-            single.observe(perf_counter() - started)
+            latency.observe(perf_counter() - started)
 
-    async def look_up_users(request: Request) -> Response:
-        """Many users' segments and scores, all under one model version."""
-        users = _asked_for(await read_body(request))
-        with batch.time():
-            version, answers = await source.lookups(users)
-            unknown = [user for user, found in zip(users, answers, strict=True) if not found]
-            known = [found for found in answers if found]
-            return reply({"model": version, "users": known, "unknown": unknown})
+    app.add_middleware(LookupShortcut, answer=answer)
 
-    app.router.add_api_route(
-        "/v1/users/{id:any_text}",
-        look_up_user,
+    # Declared as a route too, for the schema and so that other methods get their 405.
+    @app.get(
+        _USERS + "{id:path}",
         tags=["users"],
         response_model=schema.Lookup,
         responses=schema.problems({404: "No events are known of this user."}),
         openapi_extra={"parameters": [_ID]},
-        route_class_override=DirectRoute,
     )
+    async def look_up_user(request: Request) -> Response:
+        """A user's segment and scores."""
+        return await answer(request.path_params["id"])
+
+
+def _add_batch(app: FastAPI, source: Source, latency: Histogram) -> None:
     content = {"application/json": {"schema": schema.LookupRequest.model_json_schema()}}
-    app.router.add_api_route(
+
+    @app.post(
         "/v1/users:lookup",
-        look_up_users,
-        methods=["POST"],
         tags=["users"],
         response_model=schema.Lookups,
         responses=schema.problems({413: "Too many users or bytes.", 422: "A malformed body."}),
         openapi_extra={"requestBody": {"required": True, "content": content}},
-        route_class_override=DirectRoute,
     )
+    async def look_up_users(request: Request) -> Response:
+        """Many users' segments and scores, all under one model version."""
+        users = _asked_for(await read_body(request))
+        with latency.time():
+            version, answers = await source.lookups(users)
+            unknown = [user for user, found in zip(users, answers, strict=True) if not found]
+            known = [found for found in answers if found]
+            return reply({"model": version, "users": known, "unknown": unknown})
 
 
 def _asked_for(body: bytearray) -> list[str]:
