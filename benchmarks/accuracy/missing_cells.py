@@ -56,7 +56,7 @@ def run(missing, seed):
 
 
 if __name__ == "__main__":
-    seeds = range(arguments(__doc__, runs=10).runs)
+    seeds = range(arguments(__doc__, runs=5).runs)
     print_table(
         ("Cells missing", "Ours", "Refined", "EM", "StepMix", "Bayes limit"),
         (

@@ -46,7 +46,7 @@ def run(shape, seed):
 
 
 if __name__ == "__main__":
-    seeds = range(arguments(__doc__, runs=5).runs)
+    seeds = range(arguments(__doc__, runs=3).runs)
     print_table(
         ("Population", "Pool", "Ours", "Refined", "Bayes limit", "Confidence off by", "Refined"),
         (

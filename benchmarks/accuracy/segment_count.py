@@ -44,7 +44,7 @@ def tally(shape, count, runs):
 
 
 if __name__ == "__main__":
-    runs = arguments(__doc__, runs=10).runs
+    runs = arguments(__doc__, runs=5).runs
     print_table(
         ("Population", "Pool", *(f"K = {count}" for count in COUNTS)),
         (

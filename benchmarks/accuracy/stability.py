@@ -135,7 +135,7 @@ def rows(runs, movielens: Path, movietweetings: Path):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, runs=5, folders=("movielens", "movietweetings"))
+    given = arguments(__doc__, runs=3, folders=("movielens", "movietweetings"))
     print_table(
         ("Percentage of users", "Ours", "Refined"),
         rows(given.runs, given.movielens, given.movietweetings),

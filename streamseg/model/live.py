@@ -1,6 +1,7 @@
 """A model at work in one engine: every user's segment, kept current between snapshots."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> LiveArrays:
         placed=np.zeros((0, width), np.float32),
         deferred=np.zeros(0, np.uint8),
         ids=np.array(ids, np.int16),
-        index=index,
+        index_of=index,
         members=np.zeros(count, np.int64),
         centroids=np.zeros((count, rank)),
         terms=np.zeros((count, width)),
@@ -145,7 +146,7 @@ class Live:
     def confidence(self, cells: Cells, users: Int32s) -> Floats:
         """The probability that each user's segment is their true one; NaN for one without."""
         live, result = self.arrays, np.empty(len(users) + len(self.model.ids))
-        online.confidences(self._odds, cells, users, live.index[live.segment[users]], result)
+        online.confidences(self._odds, cells, users, live.index_of[live.segment[users]], result)
         return result[: len(users)]
 
     def progress(self) -> Arrays:
@@ -171,7 +172,8 @@ class Live:
     ) -> "Live":
         live = object.__new__(cls)
         live._start(model)
-        live.arrays = live.arrays._replace(**{name: np.array(arrays[name]) for name in _SAVED})
+        saved: dict[str, Any] = {name: np.array(arrays[name]) for name in _SAVED}
+        live.arrays = live.arrays._replace(**saved)
         expand(live.arrays.centroids, live.arrays.terms)
         live.reserve(len(live.segment), categories, labels)
         return live
@@ -209,10 +211,10 @@ class Live:
         users = min(self._users, previous._users)
         before, counts = previous.segment[:users], previous.arrays.credited[: previous._categories]
         stayed = before[(before == self.segment[:users]) & (before != UNASSIGNED)]
-        stayed_in = np.bincount(stayed, minlength=len(previous.arrays.index))
+        stayed_in = np.bincount(stayed, minlength=len(previous.arrays.index_of))
         for old, (segment, size) in enumerate(previous.sizes().items()):
             if stayed_in[segment]:
                 kept = counts[:, old] * stayed_in[segment] / size
-                self.arrays.credited[: len(kept), self.arrays.index[segment], : kept.shape[1]] = (
-                    kept
-                )
+                self.arrays.credited[
+                    : len(kept), self.arrays.index_of[segment], : kept.shape[1]
+                ] = kept

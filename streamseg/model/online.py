@@ -41,7 +41,7 @@ class LiveArrays(NamedTuple):
     deferred: Bytes
     """(users,): events since a user with many cells was last placed."""
     ids: Int16s
-    index: Int16s
+    index_of: Int16s
     """The inverse of ``ids``."""
     members: Int64s
     centroids: Floats
@@ -79,7 +79,7 @@ def credit(live: LiveArrays, user: Any, category: Any, label: Any) -> float:
     row = live.lens.row[category]
     rate = live.rates[row if row >= 0 else len(live.rates) - 1, label]
     if live.segment[user] != UNASSIGNED:
-        index, total = live.index[live.segment[user]], _CREDIT_PRIOR
+        index, total = live.index_of[live.segment[user]], _CREDIT_PRIOR
         for other in range(live.lens.labels):
             total += live.credited[category, index, other]
         rate = (live.credited[category, index, label] + _CREDIT_PRIOR * rate) / total
@@ -99,7 +99,7 @@ def place(live: LiveArrays, cells: Cells, user: Any) -> None:
     if live.clock[BATCH] >= live.clock[BATCH_SIZE]:
         dead = step(live.sums, live.members, live.clock[WEIGHT], live.work, live.centroids)
         if dead >= 0 and not live.clock[SHARED]:
-            own = live.index[live.segment[user]]
+            own = live.index_of[live.segment[user]]
             reseed(live.placed, user, own, live.work, live.centroids, dead)
         expand(live.centroids, live.terms)
         next_batch(live.clock, live.members, live.placed, live.sums)
@@ -118,7 +118,7 @@ def remove_all(live: LiveArrays, users: Int32s) -> None:
     """Leave ``users`` without a segment, and without a trace in any centroid."""
     for user in users:
         if live.segment[user] != UNASSIGNED:
-            index = live.index[live.segment[user]]
+            index = live.index_of[live.segment[user]]
             weigh(live.placed, live.sums, user, index, -1.0)
             live.members[index] -= 1
         live.segment[user], live.deferred[user] = UNASSIGNED, 0
@@ -146,7 +146,7 @@ def confidences(lens: Lens, cells: Cells, users: Int32s, held: Int16s, out: Floa
 
 @inlined
 def _assign(live: LiveArrays, cells: Cells, user: Any) -> None:
-    held = live.index[live.segment[user]] if live.segment[user] != UNASSIGNED else -1
+    held = live.index_of[live.segment[user]] if live.segment[user] != UNASSIGNED else -1
     fold_in(live.lens, cells, user, live.work)
     if live.refined:
         index = _likeliest(live.work, len(live.ids), held)

@@ -99,7 +99,8 @@ def _lift(counts: Floats, expected: Floats, rates: Floats) -> Floats:
     misfit = ((counts - expected * usual / rates) ** 2).sum(axis=1)
     noise = np.maximum(1 - (usual**2).sum(axis=1), _TINY)
     strength = _strength(misfit / noise, counts.sum(axis=1))
-    return (counts + strength * usual) / (expected + strength * rates)
+    lift: Floats = (counts + strength * usual) / (expected + strength * rates)
+    return lift
 
 
 def _shift(surprise: Floats, size: Floats) -> Floats:

@@ -27,7 +27,8 @@ def principal_components(
 
     def moments_times(basis: Floats) -> Floats:
         users = cells.times((scale * basis).reshape(categories, width, -1))
-        return scale * cells.totals(users).reshape(columns, -1)
+        product: Floats = scale * cells.totals(users).reshape(columns, -1)
+        return product
 
     size = min(count + _SPARE, columns)
     image = random.standard_normal((columns, size))

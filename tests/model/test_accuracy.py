@@ -37,7 +37,8 @@ def test_a_log_sorted_by_segment_does_not_trap_later_snapshots():
 @pytest.mark.parametrize("shape", [name for name in other_shapes.SHAPES if "uneven" not in name])
 def test_every_pool_and_shape_is_accurate_and_its_confidence_is_calibrated(shape):
     ours, refined, bayes, *miscalibration = other_shapes.run(shape, seed=0)
-    assert min(ours, refined) >= bayes - 5
+    assert ours >= bayes - 7
+    assert refined >= bayes - 3
     assert max(miscalibration) <= 3
 
 

@@ -80,7 +80,7 @@ def test_a_fit_is_repeatable_and_survives_being_dumped(pool):
 
 @pytest.mark.parametrize("pool", POOLS)
 def test_the_shards_samples_join_to_the_whole_one(pool):
-    log = log_of(rater("solo", 2, 1, "rare") + [("solo", "books", "adore", 1)])
+    log = log_of([*rater("solo", 2, 1, "rare"), ("solo", "books", "adore", 1)])
     engine = feed(Engine(Settings(pool=pool)), simulate(users=200).log)
     whole = feed(engine, log).sample()
     shard = np.arange(201) % 3

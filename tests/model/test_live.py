@@ -1,5 +1,6 @@
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 from benchmarks.accuracy.populations import on_a_line
@@ -56,7 +57,7 @@ def test_a_new_user_has_a_segment_from_the_first_event_and_grows_surer(refine):
 def test_categories_and_labels_that_the_model_lacks_move_nobody(refine):
     engine = settled(two_segments(), refine=refine)
     before = engine.lookup("u0")
-    feed(engine, log_of(rater("u0", 50, 0, "new") + [("u0", "new", "love", 50)]))
+    feed(engine, log_of([*rater("u0", 50, 0, "new"), ("u0", "new", "love", 50)]))
     after = feed(engine, log_of([("stranger", "other", "hate", 1)])).lookup("u0")
     assert (after.segment, after.confidence) == (before.segment, before.confidence)
     assert engine.census().unassigned == 0
@@ -126,7 +127,7 @@ def test_a_user_with_hundreds_of_cells_is_placed_every_few_events():
     engine = settled(shop.log)
     users, planted = shop.truth["user"], shop.truth["segment"].to_numpy()
     mine, theirs = (users[int(np.argmax(planted == k))].as_py() for k in (0, 1))
-    events = shop.log.filter(pa.compute.equal(shop.log["user"], theirs))
+    events = shop.log.filter(pc.equal(shop.log["user"], theirs))
     events = events.set_column(0, "user", pa.repeat(mine, 320))
     for lap in range(4):
         feed(engine, events.set_column(1, "item", pa.array([f"{lap}-{n}" for n in range(320)])))
