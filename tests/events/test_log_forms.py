@@ -271,3 +271,8 @@ def test_a_workbook_is_refused_with_the_way_out(tmp_path):
 def test_an_empty_log_has_no_events_and_says_so(tmp_path, content, caplog):
     assert read(write(tmp_path, content)) == []
     assert "log.csv is empty" in caplog.text
+
+
+def test_a_lone_row_with_one_usual_name_in_it_is_data(tmp_path):
+    path = write(tmp_path, "alice,movie,view\n")
+    assert triples(path, user_col=1, item_col=2, label_col=3) == [("alice", "movie", "view")]

@@ -131,7 +131,7 @@ class _Sample:
         ]
         if _are_numbered(row):
             return True
-        if any(_is_like(cell, below) for cell, below in columns):
+        if top + 1 == len(self.rows) or any(_is_like(cell, below) for cell, below in columns):
             return False
         if any(self._known(cell) or _mostly(_NUMERIC, below) for cell, below in columns):
             return True
