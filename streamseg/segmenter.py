@@ -1,8 +1,9 @@
 """The Python interface: the engine as a river clusterer."""
 
 import io
+import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from datetime import timedelta
 from typing import Any, Literal, Self
@@ -12,6 +13,7 @@ from river.base import Clusterer
 from streamseg.engine.engine import Engine
 from streamseg.engine.opening import load_engine, open_engine
 from streamseg.engine.records import Lookup
+from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.checker import Checker
 from streamseg.events.doubts import warn_of_doubts
 from streamseg.events.ids import id_text
@@ -19,8 +21,11 @@ from streamseg.events.screen import Screen, check_frame, check_records
 from streamseg.settings import Settings
 from streamseg.state.bundle import read_bundle, write_bundle
 from streamseg.state.store import Store
+from streamseg_connectors.values import text_of
 
 Column = str | int | None
+
+log = logging.getLogger(__name__)
 
 _BUFFERED_EVENTS = 4096
 
@@ -116,6 +121,8 @@ class Segmenter(Clusterer):
         items_category_col: Column = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in Settings.model_fields}
+        if isinstance(labels, Iterable) and not isinstance(labels, str):
+            given["labels"] = list(map(text_of, labels))
         self._attach(open_engine(None, Settings.parse(given)))
 
     def learn_one(self, x: Mapping[Any, Any]) -> None:
@@ -127,7 +134,7 @@ class Segmenter(Clusterer):
     def learn_many(self, X: Any) -> None:
         """Take in a pandas, polars or Arrow table of events: all of them, or none if one is bad."""
         self._flush()
-        self._engine.learn(check_frame(self._checker, X))
+        self._learn(check_frame(self._checker, X))
 
     def predict_one(self, x: Mapping[Any, Any]) -> int | None:  # type: ignore[override]
         """The segment of the user in ``x``; None for an unknown user, or before the first model."""
@@ -200,6 +207,7 @@ class Segmenter(Clusterer):
         self._checker = Checker(engine.settings, engine.labels, engine.categories)
         self._screen = Screen(self._checker)
         self._buffer: list[dict[str, Any]] = []
+        self._expects_times = engine.settings.window is not None
         # river reads an estimator's parameters from attributes with their names.
         vars(self).update(engine.settings.model_dump(mode="json"))
 
@@ -207,4 +215,10 @@ class Segmenter(Clusterer):
         """Single events wait for a batch, or for the first call that could tell that they had."""
         if self._buffer:
             events, self._buffer = self._buffer, []
-            self._engine.learn(check_records(self._checker, events))
+            self._learn(check_records(self._checker, events))
+
+    def _learn(self, batch: Batch) -> None:
+        if self._expects_times and len(batch) and (batch.time == NO_TIME).all():
+            self._expects_times = False
+            log.warning("warning: events with no time never leave the window: give time_col")
+        self._engine.learn(batch)

@@ -3,6 +3,7 @@ import doctest
 import inspect
 import pickle
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -150,3 +151,37 @@ def test_river_checks(keywords):
 def test_river_checks_on_events(name, log):
     events = [(event, None) for event in log[:120].to_pylist()]
     getattr(checks.common, name)(Segmenter(2, snapshot_every=50), events)
+
+
+@pytest.mark.parametrize("labels", [[False, True], np.array([0, 1]), np.array([False, True])])
+def test_labels_may_be_truth_values_or_an_array(labels):
+    model = Segmenter(labels=labels, repeats="strongest")
+    for label in (True, False):
+        model.learn_one({"user": "a", "item": 1, "label": label})
+    assert model.lookup("a").events == 2
+
+
+def test_a_row_of_a_pandas_frame_is_an_event(log):
+    frame, model = log.slice(0, 50).to_pandas(), Segmenter(3)
+    for _, row in frame.iterrows():
+        model.learn_one(row)
+    assert answers(model) == answers(learned(frame))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [pd.period_range("2024-01-01", periods=10, freq="D"), pd.to_timedelta(range(10), unit="D")],
+)
+def test_periods_and_durations_keep_their_unit(times):
+    frame = pd.DataFrame({"user": "a", "item": range(10), "label": "buy", "time": times})
+    model = learned(frame, window="2.5d")
+    model.snapshot()
+    assert model.lookup("a").events == 3
+
+
+def test_a_window_over_events_with_no_time_warns_once(log, caplog):
+    model = learned(log, window="1d")
+    assert "never leave" not in caplog.text
+    for _ in range(2):
+        model.learn_many(log.drop_columns("time"))
+    assert caplog.text.count("never leave the window") == 1

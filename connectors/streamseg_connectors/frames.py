@@ -1,6 +1,7 @@
 """Typed tables (Arrow, pandas, polars) as rows."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import orjson
@@ -64,12 +65,20 @@ def _from_pandas(frame: Any) -> pa.Table:
 
 
 def _pandas_columns(name: str, values: Any) -> list[tuple[str, Any]]:
-    try:
-        return [(name, pa.array(values, from_pandas=True))]
-    except (pa.ArrowException, OverflowError, UnicodeError):
-        # Python objects of several types, such as 42 and "guest".
-        table, _ = tabulate([{name: value} for value in values], everything)
-        return list(zip(table.column_names, table.columns, strict=True))
+    with suppress(pa.ArrowException, OverflowError, UnicodeError):
+        array = pa.array(values, from_pandas=True)
+        if not _is_pandas_own(array.type):
+            return [(name, array)]
+    # Python objects of several types, such as 42 and "guest", are spelt one by one.
+    table, _ = tabulate([{name: value} for value in values], everything)
+    return list(zip(table.column_names, table.columns, strict=True))
+
+
+def _is_pandas_own(kind: pa.DataType) -> bool:
+    """Periods and intervals reach Arrow as their storage: a day as a count of days."""
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    return isinstance(kind, pa.ExtensionType) and kind.extension_name.startswith("pandas.")
 
 
 def _as_json(table: pa.Table, row: int) -> str:

@@ -56,6 +56,8 @@ def flatten(record: object) -> Flat | Fault:
     """``{"user": {"id": 7}}`` as ``{"user.id": 7}``."""
     if type(record) is dict and SCALARS.issuperset(map(type, record.values())):
         return record
+    if hasattr(record, "iloc") and getattr(record, "ndim", None) == 1:
+        record = dict(record.items())  # type: ignore[attr-defined]  # A row of a pandas frame.
     if not isinstance(record, Mapping):
         kind = "an array" if isinstance(record, _LISTS) else "a single value"
         return Fault("not_an_object", f"{kind}, where an object with named fields is needed")

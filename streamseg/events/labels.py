@@ -5,7 +5,7 @@ import unicodedata
 from bisect import bisect_right
 from collections.abc import Iterable
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 import pyarrow as pa
@@ -73,6 +73,7 @@ class LabelReader:
         self._spelling = {canonical(label): label for label in self._declared}
         if len(self._spelling) < len(self._declared):
             raise InputError(f"--labels: {listing(self._declared)} names one label twice")
+        self._spelling |= _other_truths(self._spelling)
         self._needs_order = settings.repeats == "strongest" and not self._declared
         self.label_of = lru_cache(1 << 14)(self._label_of)
 
@@ -122,6 +123,14 @@ class LabelReader:
                 "give --labels, weakest first, as in --labels skip,click,buy",
             )
         return None
+
+
+def _other_truths(spelling: dict[str, str]) -> dict[str, str]:
+    """Where the labels are just 0 and 1, false and true mean them too, and the other way round."""
+    for declared, others in permutations([("0", "1"), ("false", "true")]):
+        if spelling.keys() == set(declared):
+            return dict(zip(others, map(spelling.__getitem__, declared), strict=True))
+    return {}
 
 
 def _plain_numbers(column: pa.Array) -> Floats | None:

@@ -88,7 +88,7 @@ class TimeReader:
         with suppress(pa.ArrowInvalid):
             if pa.types.is_date(column.type):
                 column = column.cast(pa.timestamp("ms"))
-            if pa.types.is_timestamp(column.type):
+            if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
                 return from_column(column, np.int64, column.type.unit)
             if not self._takes_numbers:
                 return None

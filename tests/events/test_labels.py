@@ -76,3 +76,9 @@ def test_a_class_does_not_depend_on_its_neighbours(texts):
 @given(st.text("aAßİ 4.,e-\u0301\uff14", max_size=6))
 def test_a_canonical_label_is_its_own_spelling(text):
     assert canonical(canonical(text)) == canonical(text)
+
+
+def test_truth_values_and_bits_are_one_only_where_the_labels_are_just_those():
+    assert read([True, False], labels="0,1") == ["1", "0"]
+    assert read([1.0, 0.0, 2.0], labels="False,True") == ["True", "False", "unknown_label"]
+    assert read([True], labels="0,1,2") == ["unknown_label"]
