@@ -49,7 +49,8 @@ def command(
     store = Store(replay.state) if replay.state else None
     with store.lock() if store else nullcontext():
         engine = open_engine(store, settings, continuing.retune)
-        logs = _feed(engine, paths, replay, rejects)
+        remembered = Settings.model_fields.keys() - settings.model_fields_set
+        logs = _feed(engine, paths, replay, rejects, remembered)
         # The files come first: if one fails, the same command can simply be run again.
         write_tables(engine, out, scores)
         if store:
@@ -58,7 +59,11 @@ def command(
 
 
 def _feed(
-    engine: "Engine", paths: list[str], replay: ReplayOptions, rejects: Path | None
+    engine: "Engine",
+    paths: list[str],
+    replay: ReplayOptions,
+    rejects: Path | None,
+    remembered: set[str],
 ) -> "Logs":
     from streamseg.events.fingerprints import Fingerprints
     from streamseg.events.logs import Logs
@@ -69,6 +74,7 @@ def _feed(
         engine.settings,
         labels=engine.labels,
         categories=engine.categories,
+        remembered=remembered,
         catalogue=engine.catalogue,
         strict=replay.strict,
         rejects_file=rejects,

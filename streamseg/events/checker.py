@@ -134,6 +134,8 @@ class Checker:
         if choice not in self._announced and len(self._announced) < _MAX_ANNOUNCED:
             self._announced.add(choice)
             log.info("Columns: %s", choice)
+            for _, doubt in self.columns.crossed(layout):
+                log.warning("warning: %s", doubt)
 
 
 def describe_choice(found: Found, layout: Layout) -> str:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -114,6 +114,19 @@ class Columns:
         if role.given and self._asked(role, layout):
             return f"no {word} {quote(role.given)} for {option}; {there}"
         return f"no {name} {word} was found; {there}. Name it with {option}"
+
+    def crossed(self, layout: Layout) -> Iterator[tuple[str, str]]:
+        """Each setting whose position the header gainsays, with a sentence that says how."""
+        if layout.kind != "named":
+            return
+        usual = {name: self._usual(name, list(layout.names), layout) for name in self.roles}
+        for name, (column, *_) in self.find(layout).items():
+            role, own = self.roles[name], usual[name]
+            if not (role.given and role.given.isdecimal() and own) or column in own:
+                continue
+            if any(column in others for others in usual.values()):
+                where = f"{flag(role.setting)} {role.given} is the column {quote(column)}"
+                yield role.setting, f"{where}, not {quote(own[0])}"
 
     def _has_role(self, column: str) -> bool:
         plain = {_plain(column), _plain(_unwrapped(column))}

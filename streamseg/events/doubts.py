@@ -38,6 +38,8 @@ class Doubts:
         for text in (*sample.user.to_pylist(), *sample.item.to_pylist()):
             if text.endswith(".0") and text[:-2].isdecimal():
                 self._of_ids.setdefault("float", text)
+            elif len(text) > 2 and text[0] == text[-1] == "'":
+                self._of_ids.setdefault("quoted", text)
             elif not unicodedata.is_normalized("NFC", text):
                 self._of_ids.setdefault("accents", text)
         if self._catalogue is not None:
@@ -57,6 +59,8 @@ class Doubts:
     def _found(self) -> Iterator[str]:
         if text := self._of_ids.get("float"):
             yield f"ids are text, so {quote(text)} is not {quote(text[:-2])}. Was it once a float?"
+        if text := self._of_ids.get("quoted"):
+            yield f"only double quotes quote a field, so the id {quote(text)} keeps its single ones"
         if text := self._of_ids.get("accents"):
             yield (
                 f"the id {quote(text)} has accents as separate characters (Unicode NFD). "

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from streamseg.events.doubts import Doubts
 from streamseg.events.epochs import disguised_dates
 from streamseg.events.fingerprints import Fingerprints
 from streamseg.events.rejects import Reject, quote
-from streamseg.settings import Settings
+from streamseg.settings import Settings, flag
 from streamseg_connectors.files import Meter, name_of, read_rows, total_size
 from streamseg_connectors.rows import Layout, Rows
 
@@ -44,12 +44,14 @@ class Logs:
         *,
         labels: Iterable[str] = (),
         categories: Iterable[str] = (),
+        remembered: Container[str] = (),
         catalogue: Catalogue | None = None,
         strict: bool = False,
         rejects_file: Path | None = None,
         fingerprints: Fingerprints | None = None,
     ) -> None:
-        """``labels`` and ``categories`` are those of a state that is carried on.
+        """``labels`` and ``categories`` are those of a state that is carried on, and ``remembered``
+        names the settings that came from it and not from the user.
 
         ``catalogue`` serves only to warn if it does not fit the logs.
         """
@@ -61,7 +63,7 @@ class Logs:
         self.finished = False
         self._paths, self._settings, self._strict = paths, settings, strict
         self._rejects_file, self._fingerprints = rejects_file, fingerprints
-        self._checker = Checker(settings, labels, categories)
+        self._checker, self._remembered = Checker(settings, labels, categories), remembered
         self._account, self._doubts = Account(), Doubts(settings, catalogue)
 
     @property
@@ -113,6 +115,7 @@ class Logs:
         count = 0
         for rows in read_rows(path, columns.known, wanted=columns.wants, meter=self.meter):
             if not count:
+                self._question_positions(name, rows.layout)
                 self._question_times(name, rows)
             if rows.layout.kind == "records":
                 fields |= dict.fromkeys(
@@ -125,6 +128,14 @@ class Logs:
             raise InputError(f"{name}: {self._checker.explain(missing[0], layout)}")
         if not count:
             log.warning("warning: %s is empty: it has no events", name)
+
+    def _question_positions(self, name: str, layout: Layout) -> None:
+        """A position that fitted an earlier log must not swap the columns of this one."""
+        for setting, doubt in self._checker.columns.crossed(layout):
+            if setting in self._remembered:
+                raise InputError(
+                    f"{name}: the state's {doubt}. Give {flag(setting)} to say which is meant"
+                )
 
     def _question_times(self, name: str, rows: Rows) -> None:
         found = self._checker.columns.find(rows.layout).get("time")

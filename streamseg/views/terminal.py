@@ -16,18 +16,21 @@ _LABEL_WIDTH = 12
 
 def show_segments(census: Census) -> None:
     """A line about the model, and a row for each of its segments."""
-    counts = f"{census.users:,} users, {census.events:,} events"
+    counts = f"{_counted(census.users, 'user')}, {_counted(census.events, 'event')}"
     if census.model is None:
         show([Text(f"No model yet: {counts}.")])
         return
     labels = shown_labels(census.model)
     if len(labels) == 2:  # One rate tells the other, and columns are scarce.
         del labels[0]
+    profiles = census.profiles()
+    # Rates are counted out of sample, so a short log has none.
+    labels = [label for label in labels if any(label in one.label_rates for one in profiles)]
     table = new_table("Segment", "Users", "Share")
     for label in labels:
         table.add_column(printable(label), justify="right", max_width=_LABEL_WIDTH, no_wrap=True)
     table.add_column("What sets it apart", overflow="fold")
-    for profile in census.profiles():
+    for profile in profiles:
         rates = (profile.label_rates.get(label) for label in labels)
         traits = ", ".join([profile.kind] * (not profile.empty) + flags(profile))
         table.add_row(
@@ -38,6 +41,10 @@ def show_segments(census: Census) -> None:
             Text.assemble((traits, "bold"), ": ", printable(profile.description)),
         )
     show([Text(f"Model {census.model.version}: {counts}."), table])
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def new_table(first: str, *numbers: str) -> Table:

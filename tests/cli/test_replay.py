@@ -191,3 +191,27 @@ def test_movietweetings_is_replayed_whole_with_no_column_flags(cli, movietweetin
     )
     counts = [summary[key] for key in ("events", "rejected", "users", "items")]
     assert counts == [100_000, 0, 16_554, 10_506]
+
+
+def test_a_remembered_position_does_not_swap_the_columns_of_a_later_log(cli, tmp_path):
+    write(tmp_path, log().removeprefix(HEADER))
+    places = ["--user-col", 1, "--item-col", 2, "--label-col", 3]
+    cli("replay", "log.csv", "--state", "state", *places)
+    before = contents(tmp_path / "state")
+    write(tmp_path, "item,user,label\ni1,ann,buy\n")
+    refused = cli("replay", "log.csv", "--state", "state", status=2)
+    assert 'the state\'s --user-col 1 is the column "item", not "user"' in refused.stderr
+    assert contents(tmp_path / "state") == before
+
+    meant = cli("replay", "log.csv", "--state", "state", *places)
+    assert 'warning: --user-col 1 is the column "item"' in meant.stderr
+    write(tmp_path, "session,item,label,user\ns1,i1,buy,ann\n")
+    assert "warning" not in cli("replay", "log.csv", "--state", "state").stderr
+
+
+def test_a_tiny_log_shows_no_empty_column_and_single_quotes_get_a_warning(cli, tmp_path):
+    write(tmp_path, HEADER + "'ann',i1,buy\n")
+    done = cli("replay", "log.csv")
+    assert "1 user, 1 event." in done.stdout
+    assert re.search(r"Share +What", done.stdout)
+    assert "keeps its single ones" in done.stderr
