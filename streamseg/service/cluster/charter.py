@@ -74,7 +74,8 @@ class Charter:
                     "partitions, which would split them. The way out keeps all history: stop the "
                     "workers; `streamseg reshard --state STATE --to ONE`; `streamseg run --state "
                     "ONE --until-end` without --cluster; `streamseg reshard --state ONE --to NEW "
-                    f"--partitions {len(topic.end)}`; start the workers on NEW"
+                    f"--partitions {len(topic.end)} --partitioner java` (or librdkafka); "
+                    "start the workers on NEW"
                 )
 
 

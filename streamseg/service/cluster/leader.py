@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -88,7 +88,9 @@ class Leader:
 
         tickets, tallies = self._collect(held, version, "tally")
         pool = Tally.sum([Tally.load(tally) for tally in tallies]).dump()
-        terms = {"time": now, "tickets": tickets, "quotas": self._quotas()}
+        reports = self.board.view.reports
+        users = [reports[n].users if n in reports else None for n in range(self.shards)]
+        terms = {"time": now, "tickets": tickets, "quotas": quotas(users)}
         self.rounds.write(version, "pool", Bundle(terms, pool.arrays))
         del tallies, pool
 
@@ -101,7 +103,7 @@ class Leader:
             raise _AbandonedError
         self.rounds.write(version, "model", Outcome(model, at_end).dump())
         seconds = time.monotonic() - started
-        log.info("Model %d has %d segments (%.1f s).", version, len(model.ids), seconds)
+        log.info("Model %d, with K = %d, took %.1f s.", version, len(model.ids), seconds)
 
     def _draw_version(self, held: Held) -> int:
         version = self.rounds.claim(above=held.engine.version)
@@ -126,20 +128,23 @@ class Leader:
             raise _AbandonedError
         self.crew.rest()
 
-    def _quotas(self) -> list[int]:
-        """How many users each shard sends: its share of the sample, and ample room for chance."""
-        view = self.board.view
-        share = SAMPLE_USERS / max(view.users, SAMPLE_USERS)
-        if share == 1 or len(view.reports) < self.shards:
-            return [SAMPLE_USERS] * self.shards
-        means = [share * view.reports[number].users for number in range(self.shards)]
-        return [min(int(1.2 * mean + 6 * math.sqrt(mean)) + 100, SAMPLE_USERS) for mean in means]
-
     def _previous(self, held: Held) -> Model | None:
         outcome = self.follower.outcome
         if outcome and outcome.model.version > held.engine.version:
             return outcome.model
         return held.engine.model
+
+
+def quotas(users: Sequence[int | None]) -> list[int]:
+    """How many of its users each shard sends: its share of the sample, and ample room for chance.
+
+    ``users`` is None for a shard that has not reported yet.
+    """
+    counts = [count for count in users if count is not None]
+    if len(counts) < len(users) or sum(counts) <= SAMPLE_USERS:
+        return [SAMPLE_USERS] * len(users)
+    means = [count * SAMPLE_USERS / sum(counts) for count in counts]
+    return [min(int(1.2 * mean + 6 * math.sqrt(mean)) + 100, SAMPLE_USERS) for mean in means]
 
 
 def _is_due(view: View, version: int, settings: Settings) -> bool:

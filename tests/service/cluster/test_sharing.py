@@ -1,20 +1,24 @@
-"""Between snapshots, shards keep one pool and one set of centroids."""
+"""What shards pass to each other: pools, mini-batch updates, samples, times and answers."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from streamseg.engine.engine import Engine
 from streamseg.engine.sharding import PoolShare, subset
 from streamseg.events.batch import NO_TIME
+from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.service.cluster import gossip
 from streamseg.service.cluster.answers import SwitchingError, join_lookups, join_pages
 from streamseg.service.cluster.held import Held
+from streamseg.service.cluster.leader import quotas
 from streamseg.service.cluster.notes import Note
 from streamseg.service.shard import Progress
+from streamseg.settings import Settings
 from streamseg.state.clock import common_time
 from tests.support.cluster import batch_of, one_engine, planted
-from tests.support.streams import assert_same_cells, cells
+from tests.support.streams import assert_same_cells, cells, click
 
 
 def number_of(user):
@@ -68,6 +72,18 @@ def test_merged_mini_batches_keep_the_shards_centroids_together():
         return np.abs(first - second).max()
 
     assert gap(talk=True) < gap(talk=False) / 3
+
+
+def test_the_shards_quotas_add_up_to_one_workers_sample():
+    users = range(2 * SAMPLE_USERS)
+    whole = Engine(Settings())
+    whole.ingest(batch_of([click(f"u{n}", category="books", time=0) for n in users]))
+    home = np.minimum(np.array(users) % 10, 2)  # a tenth, a tenth and the rest
+    shards = [subset(whole, home == number) for number in range(3)]
+    limits = quotas([shard.ledger.user_count for shard in shards])
+    parts = [shard.sample(limit) for shard, limit in zip(shards, limits, strict=True)]
+    assert sum(limits) < 1.3 * SAMPLE_USERS
+    assert np.array_equal(Sample.concat(parts).keys, whole.sample().keys)
 
 
 def test_one_shard_in_the_far_future_does_not_move_the_common_time():
