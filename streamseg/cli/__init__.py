@@ -61,7 +61,12 @@ def build_app() -> typer.Typer:
         for key in group.model_fields
     }
     for name, module in modules.items():
-        app.command(name, epilog=f"Example: {module.EXAMPLE}")(with_flags(module.command, keys))
+        register = app.command(
+            name,
+            epilog=f"Example: {module.EXAMPLE}",
+            context_settings={"ignore_unknown_options": name == "lookup"},  # an id may be -5
+        )
+        register(with_flags(module.command, keys))
     return app
 
 

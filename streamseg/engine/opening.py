@@ -1,5 +1,6 @@
 """From a state folder to an engine."""
 
+import logging
 import os
 
 from streamseg.engine.engine import Engine
@@ -7,6 +8,8 @@ from streamseg.errors import InputError
 from streamseg.events.catalogue import read_catalogue
 from streamseg.settings import Settings
 from streamseg.state.store import Store
+
+log = logging.getLogger(__name__)
 
 
 def open_engine(store: Store | None, settings: Settings, retune: bool = False) -> Engine:
@@ -16,7 +19,14 @@ def open_engine(store: Store | None, settings: Settings, retune: bool = False) -
         return Engine(settings, read_catalogue(settings))
     merged = settings.continuing(Settings.parse(bundle.meta["settings"]), retune=retune)
     # The catalogue is in the checkpoint, so its file is needed only to replace it.
-    return Engine.restore(bundle, merged, read_catalogue(merged) if settings.items else None)
+    engine = Engine.restore(bundle, merged)
+    if settings.items and (catalogue := read_catalogue(merged)) != engine.catalogue:
+        log.warning(
+            "warning: --items is not the catalogue that the state was built with. It applies "
+            "from now on; earlier observations stay in their categories."
+        )
+        engine.catalogue = catalogue
+    return engine
 
 
 def load_engine(address: str | os.PathLike[str]) -> Engine:

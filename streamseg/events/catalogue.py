@@ -43,6 +43,11 @@ class Catalogue:
         rows = np.arange(len(item) + 1, dtype=np.int32)
         self._row = np.where(np.diff(list_bounds(self._lists)) > 0, rows, rows[-1])
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Catalogue):
+            return NotImplemented
+        return bool(self.item.equals(other.item) and self._lists.equals(other._lists))
+
     def find(self, items: pa.Array) -> Int32s:
         """The row of each item, or -1."""
         return self._ids.find(items)

@@ -9,6 +9,7 @@ from streamseg.columnar.arrays import Arrays, Int64s
 from streamseg.events.batch import NO_TIME
 
 _RECENT = 1024
+_PLAUSIBLE_PAUSE = timedelta(days=730)
 
 
 def microseconds(span: timedelta) -> int:
@@ -43,10 +44,16 @@ class Clock:
         now = max(self._reached, self.median())
         if now == NO_TIME:
             return self.shared
-        now = self.own = _follow(now, times, step)
+        now = _follow(now, times, step)
+        recent = self._recent[self._recent != NO_TIME]
         # The median of a few events is too weak to be held to for good.
-        if np.count_nonzero(self._recent != NO_TIME) > _RECENT // 2:
+        if len(recent) > _RECENT // 2:
             self._reached = now
+        # After a pause, the last tenth of the recent events suffices if all of it agrees.
+        resumed = int(recent[-max(len(recent) // 10, 1) :].min()) if len(recent) else now
+        if 0 < resumed - now <= microseconds(_PLAUSIBLE_PAUSE):
+            now = _follow(resumed, times, step)
+        self.own = now
         return max(now, self.shared)
 
 

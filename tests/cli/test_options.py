@@ -83,3 +83,8 @@ def test_closed_pipe_is_quiet(cli, tmp_path):
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True)
     os.close(writer)
     assert (done.returncode, done.stderr) == (1, "")
+
+
+def test_id_that_looks_like_a_flag_can_be_looked_up(cli):
+    cli("replay", "-", "--state", "state", input="user,item,label\n-5,x,buy\n")
+    assert '"user": "-5"' in cli("lookup", "-5", "--state", "state").stdout

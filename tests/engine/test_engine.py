@@ -213,8 +213,15 @@ class TestWindow:
         days[position:position] = [24_800] * 20 + [0] * 20
         assert set(self.days_left(days)) == {*range(19_209, 19_300), 24_800}
 
-    def test_stream_that_resumes_after_a_long_gap(self):
-        assert set(self.days_left([0] * 2000 + [500] * 2000)) == {500}
+    @pytest.mark.parametrize(
+        ("old", "new", "gap"),
+        [(1, 1, 100), (3, 2, 100), (300, 300, 100), (2000, 110, 500), (2000, 600, 5000)],
+    )
+    def test_stream_that_resumes_after_a_gap(self, old, new, gap):
+        assert set(self.days_left([0] * old + [gap] * new)) == {gap}
+
+    def test_clients_whose_clock_is_a_year_ahead_do_not_empty_it(self):
+        assert set(self.days_left([0, 0, 0, 365] * 500 + [365] * 50)) == {0, 365}
 
     def test_users_who_change_reach_their_new_segment(self):
         engine, changed = engine_with(window="2d"), range(0, 40, 2)
