@@ -28,9 +28,9 @@ from tests.support.streams import dead_letters, event_counts, segments
 TOPIC, OUTPUT, GROUP = "events", "segments", "soak"
 # With `--repeats all`, an event that is read twice counts twice, and so shows.
 SETTINGS = ["--repeats", "all", "--segments", "4"]
-LONGEST_LIFE = 3.0
-"""Seconds from a run's first poll to its kill."""
-SECONDS_A_KILL = 3.5
+LONGEST_LIFE = 2.0
+"""Seconds to a run's kill: from its first event, or for some runs from their start."""
+SECONDS_A_KILL = 4.0
 """The producer is paced to last about as long as the kills do."""
 
 
@@ -63,9 +63,9 @@ def _write_log(path: Path, events: int, seed: int) -> int:
 
 
 def _faults(kills: int, restarts: int, seed: int) -> list[tuple[bool, float, int]]:
-    """For each run: whether it lives to poll, its seconds, and the broker restarts that it sees."""
+    """For each run: whether it lives to count, its seconds, and the broker restarts it sees."""
     chance = random.Random(seed)
-    during = [chance.randrange(kills) for _ in range(restarts)]
+    during = chance.sample(list(range(kills)) * (restarts // kills + 1), restarts)
     return [
         (
             run in during or chance.random() < 0.85,
@@ -83,11 +83,11 @@ def _maltreat(
     producer: subprocess.Popen[bytes],
 ) -> None:
     restarted = 0
-    for number, (polls, seconds, restarts) in enumerate(faults, 1):
+    for number, (counts, seconds, restarts) in enumerate(faults, 1):
         service = _run(broker, folder)
         try:
-            if polls:
-                service.said("Reading")
+            if counts:
+                _await_events(service, producer)
             for _ in range(restarts):
                 restarted += 1
                 broker.stop(kill=restarted % 2 == 1)
@@ -98,6 +98,11 @@ def _maltreat(
             service.kill()
         flowing = "events are flowing" if producer.poll() is None else "all events are sent"
         print(f"kill {number}, {restarted} broker restarts so far, {flowing}", file=sys.stderr)
+
+
+def _await_events(service: Service, producer: subprocess.Popen[bytes]) -> None:
+    service.said("Reading")
+    service.until(lambda: producer.poll() is not None or service.metric("streamseg_events_total"))
 
 
 def _run(broker: LocalBroker, folder: Path, *more: str) -> Service:

@@ -8,6 +8,10 @@ from streamseg_connectors.kafka.admin import Offsets, topic_partitions
 from streamseg_connectors.kafka.connection import Connection, UnavailableError
 
 _TIMEOUT = 5.0
+# A commit waits for an absent coordinator for a session's length, and a client cannot be destroyed
+# before that. No session is ever opened.
+_DEFAULTS = {"session.timeout.ms": 3000}
+_FIXED = {"group.protocol": "classic", "enable.auto.commit": False}
 
 
 class Committer:
@@ -21,8 +25,8 @@ class Committer:
         self._connection, self._group = connection, group
         self._pending = False
         self._error: KafkaError | None = None
-        fixed = {"group.id": group, "enable.auto.commit": False, "on_commit": self._answered}
-        self._consumer = connection.open(Consumer, fixed=fixed)
+        fixed = _FIXED | {"group.id": group, "on_commit": self._answered}
+        self._consumer = connection.open(Consumer, _DEFAULTS, fixed)
 
     def commit(self, offsets: Offsets) -> None:
         # One at a time, so that an old commit cannot be retried after a newer one.
