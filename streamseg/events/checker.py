@@ -13,7 +13,7 @@ from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL, NO_TIME, Batch
 from streamseg.events.categories import read_categories
 from streamseg.events.coded import Coded, as_dictionary, as_lists
-from streamseg.events.columns import Columns, Found, event_roles, values_of
+from streamseg.events.columns import EVENT_WIDTHS, Columns, Found, event_roles, values_of
 from streamseg.events.ids import read_ids, trimmed
 from streamseg.events.labels import LabelReader, is_labelled
 from streamseg.events.rejects import Faults, Reject, quote, rejects_of
@@ -44,7 +44,7 @@ class Checker:
         self, settings: Settings, labels: Iterable[str] = (), categories: Iterable[str] = ()
     ) -> None:
         self._labelled = is_labelled(settings)
-        self.columns = Columns(event_roles(settings, labelled=self._labelled), (3, 4))
+        self.columns = Columns(event_roles(settings, labelled=self._labelled), EVENT_WIDTHS)
         self.labels = LabelReader(settings)
         self.times = TimeReader(settings.time_format)
         self.vocabulary = Vocabulary(labels, categories)

@@ -35,6 +35,9 @@ CATEGORY_NAMES = """category categories genres genre categoryname categoryid cat
 TIME_NAMES = """time timestamp eventtime eventtimestamp ts datetime timestampms unixtime
     unixreviewtime occurredat createdat date eventdate invoicedate orderdate"""
 
+EVENT_WIDTHS = (3, 4)
+"""The columns of a log in MovieLens's layout, without and with its time."""
+
 _ALSO_VALUES = ("liked", "like", "clicked", "click", "purchased", "converted")
 _LONGEST = 1000
 _REPEATED = re.compile(r" \(column \d+\)$")

@@ -17,7 +17,7 @@ from streamseg.columnar.arrays import Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
 from streamseg.events.checker import describe_choice
-from streamseg.events.columns import Columns, Found, event_roles, values_of
+from streamseg.events.columns import EVENT_WIDTHS, Columns, Found, event_roles, values_of
 from streamseg.events.ids import PADDING, read_ids
 from streamseg.events.numerals import is_ambiguous
 from streamseg.events.rejects import Reject
@@ -31,8 +31,6 @@ from streamseg_connectors.values import as_text, is_list, text_of
 
 log = logging.getLogger(__name__)
 
-_CUSTOMARY_WIDTHS = (3, 4)
-
 
 @dataclass(frozen=True)
 class Messages:
@@ -44,8 +42,8 @@ class Messages:
 
 class Encoder:
     def __init__(self, settings: ReadSettings, *, timed: bool) -> None:
-        self.columns = Columns(event_roles(settings), _CUSTOMARY_WIDTHS)
-        self._unaided = Columns(event_roles(ReadSettings()), _CUSTOMARY_WIDTHS)
+        self.columns = Columns(event_roles(settings), EVENT_WIDTHS)
+        self._unaided = Columns(event_roles(ReadSettings()), EVENT_WIDTHS)
         self._times = TimeReader(settings.time_format)
         self._timed, self._formatted = timed, bool(settings.time_format)
         self._said: set[str] = set()
