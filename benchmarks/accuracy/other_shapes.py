@@ -48,7 +48,7 @@ def run(shape, seed):
 if __name__ == "__main__":
     seeds = range(arguments(__doc__, runs=3).runs)
     print_table(
-        ("Population", "Pool", "Ours", "Refined", "Bayes limit", "Confidence off by", "Refined"),
+        ("Population", "Pool", "Ours", "Refined", "Bayes limit", "Off by, ours", "Off by, refined"),
         (
             (shape, f"`{pool}`", *np.mean([run(shape, seed) for seed in seeds], axis=0))
             for shape, (_, pool) in SHAPES.items()

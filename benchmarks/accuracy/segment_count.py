@@ -40,7 +40,7 @@ def found(shape, count, seed):
 
 def tally(shape, count, runs):
     outcomes = Counter(found(shape, count, seed) for seed in range(runs)).most_common()
-    return ", ".join(f"{number} in {times}" for number, times in outcomes)
+    return ", ".join(f"{number} ({times} of {runs})" for number, times in outcomes)
 
 
 if __name__ == "__main__":
