@@ -16,6 +16,7 @@ from streamseg.columnar.slots import (
     entry,
     fits,
     home,
+    likely,
     mix,
     random_seed,
 )
@@ -73,7 +74,7 @@ class Ids:
         return _hashes(*text_buffers(self.names()), seed)
 
     def _probe(self, data: Bytes, bounds: Int64s, *, insert: bool) -> Int32s:
-        found = np.empty(len(bounds) - 1, np.int32)
+        found = np.zeros(len(bounds) - 1, np.int32)
         hashes = _hashes(data, bounds, self.table.seed)
         count = _probe(self.table, self._count, data, bounds, hashes, insert, found)
         if insert:
@@ -125,11 +126,15 @@ def _is(table: IdTable, number: Any, data: Bytes, start: Any, stop: Any) -> Any:
     shift = table.bounds[number] - start
     if table.bounds[number + 1] != stop + shift:
         return False
-    while start + 8 <= stop and word_at(data, start) == word_at(table.text, start + shift):
-        start += 8
-    while start < stop and data[start] == table.text[start + shift]:
-        start += 1
-    return start == stop
+    difference = np.uint64(0)
+    if stop - start >= 8:
+        for position in range(start, stop, 8):
+            word = min(position, stop - 8)  # the last word overlaps the one before
+            difference |= word_at(data, word) ^ word_at(table.text, word + shift)
+    else:
+        for position in range(start, stop):
+            difference |= np.uint64(data[position] ^ table.text[position + shift])
+    return difference == 0
 
 
 @inlined
@@ -145,13 +150,26 @@ def _search(table: IdTable, data: Bytes, start: Any, stop: Any, digest: Any) -> 
 
 
 @inlined
-def _fetch_ahead(table: IdTable, hashes: UInt64s, row: int) -> None:
-    """A search reads a slot, then its bounds, then the text: fetch each a stage before its use."""
-    slots = table.slots
-    prefetch(slots, home(slots, hashes[row + 3 * AHEAD]))
-    far, near = hashes[row + 2 * AHEAD], hashes[row + AHEAD]
-    prefetch(table.bounds, candidate(slots, home(slots, far), far))
-    prefetch(table.text, table.bounds[max(candidate(slots, home(slots, near), near), 0)])
+def _fetch_ahead(table: IdTable, hashes: UInt64s, row: int, found: Int32s) -> None:
+    """A search reads a slot, then its bounds, then the text: fetch each a stage before its use.
+
+    The entries of ``found`` that are still to come carry the likely id from stage to stage.
+    """
+    prefetch(table.slots, home(table.slots, hashes[row + 3 * AHEAD]))
+    found[row + 2 * AHEAD] = max(likely(table.slots, hashes[row + 2 * AHEAD]), 0)
+    prefetch(table.bounds, found[row + 2 * AHEAD])
+    start = table.bounds[found[row + AHEAD]]
+    prefetch(table.text, start)
+    prefetch(table.text, start + 16)
+
+
+@inlined
+def _append(table: IdTable, number: Any, data: Bytes, start: Any, stop: Any) -> None:
+    end = table.bounds[number]
+    table.bounds[number + 1] = end + stop - start
+    source, target = data[start:stop], table.text[end:]
+    for offset in range(len(source)):
+        target[offset] = source[offset]
 
 
 @kernel
@@ -167,14 +185,12 @@ def _probe(
     """Write each text's id to ``found`` (texts,), and return how many ids there are afterwards."""
     for row in range(len(found)):
         if row + 3 * AHEAD < len(found):
-            _fetch_ahead(table, hashes, row)
+            _fetch_ahead(table, hashes, row, found)
         start, stop = bounds[row], bounds[row + 1]
         number, slot = _search(table, data, start, stop, hashes[row])
         if number < 0 and insert:
-            number, end = count, table.bounds[count]
-            for offset in range(stop - start):
-                table.text[end + offset] = data[start + offset]
-            table.bounds[number + 1] = end + stop - start
+            number = count
+            _append(table, number, data, start, stop)
             table.slots[slot] = entry(table.slots, hashes[row], number)
             count += 1
         found[row] = number

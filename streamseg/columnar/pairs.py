@@ -12,6 +12,7 @@ from streamseg.columnar.slots import (
     entry,
     fits,
     home,
+    likely,
     mix,
     random_seed,
 )
@@ -101,8 +102,7 @@ def _probe(
     for row in range(len(found)):
         if row + 3 * AHEAD < len(found):
             prefetch(slots, home(slots, hashes[row + 3 * AHEAD]))
-            near = hashes[row + AHEAD]
-            prefetch(keys, candidate(slots, home(slots, near), near))
+            prefetch(keys, likely(slots, hashes[row + AHEAD]))
         slot, number = home(slots, hashes[row]), -1
         while slots[slot]:
             number = candidate(slots, slot, hashes[row])

@@ -66,6 +66,15 @@ def candidate(slots: UInt32s, slot: Any, digest: Any) -> Any:
     return number - 1 if number < len(slots) else -1
 
 
+@inlined
+def likely(slots: UInt32s, digest: Any) -> Any:
+    """The first id that a search for a hash would look at, or -1."""
+    slot = home(slots, digest)
+    while slots[slot] and candidate(slots, slot, digest) < 0:
+        slot = after(slots, slot)
+    return candidate(slots, slot, digest)
+
+
 @kernel
 def _fill(slots: UInt32s, hashes: UInt64s) -> None:
     for number in range(len(hashes)):
