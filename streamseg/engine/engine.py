@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import texts_of, to_arrow
+from streamseg.columnar.threads import side_by_side
 from streamseg.engine import answers
 from streamseg.engine.census import Census, count_moves
 from streamseg.engine.drift import Drift
@@ -28,7 +29,7 @@ from streamseg.settings import Settings
 from streamseg.state import packing, sampling
 from streamseg.state.bundle import Bundle
 from streamseg.state.clock import Clock, microseconds
-from streamseg.state.ledger import Ledger
+from streamseg.state.ledger import Encoded, Ledger
 from streamseg.state.rescoring import rescore
 
 _HISTORY = 200
@@ -78,11 +79,14 @@ class Engine:
     # Events
 
     def learn(self, batch: Batch) -> Int16s:
-        """Take in events, with snapshots as scheduled. Returns the segment held before each."""
+        """Take in events, with snapshots as scheduled. Returns the segment held before each.
+
+        No other thread may use the engine meanwhile.
+        """
         return self._take_in(batch, live=False)
 
     def ingest(self, batch: Batch) -> Int16s:
-        """As ``learn``, but snapshots are left to the caller: see ``snapshot_due``."""
+        """As ``learn``, beside lookups, and with snapshots left to ``snapshot_due``'s caller."""
         return self._take_in(batch, live=True)
 
     def forget(self, users: Sequence[str]) -> int:
@@ -101,11 +105,19 @@ class Engine:
     def _take_in(self, batch: Batch, *, live: bool) -> Int16s:
         batch = categorize(batch, self.catalogue)
         before = np.empty(len(batch), np.int16)
-        start, schedule = 0, self.schedule
+        start, schedule, encoded = 0, self.schedule, None
         while start < len(batch):
             tick = start + schedule.until_tick(self.settings, live=live)
             stop = min(tick, len(batch))
-            before[start:stop] = self._count(batch.slice(start, stop))
+            if encoded is None:
+                with self.lock:
+                    encoded = self.ledger.encode(batch.slice(start, stop))
+                    self._make_room()
+            if stop < len(batch) and not live and self._can_look_ahead():
+                following = batch.slice(stop, stop + MAX_TICK)
+                before[start:stop], encoded = self._count_and_encode(encoded, following)
+            else:
+                before[start:stop], encoded = self._count(encoded), None
             start = stop
             if stop < tick:
                 break
@@ -115,14 +127,28 @@ class Engine:
                 self.sweep()
         return before
 
-    def _count(self, batch: Batch) -> Int16s:
-        ledger, live = self.ledger, self.live
+    def _can_look_ahead(self) -> bool:
+        """Whether the next tick's length is known, and ids given now will still hold by then."""
+        renumbers = self.settings.window or self.ledger.has_gaps
+        return self.schedule.is_steady(self.settings) and not renumbers and not self.on_moves
+
+    def _count_and_encode(self, events: Encoded, following: Batch) -> tuple[Int16s, Encoded]:
+        """Counting reads no id table, so a second core can fill those meanwhile."""
+        try:
+            return side_by_side(lambda: self._count(events), lambda: self.ledger.encode(following))
+        finally:
+            self._make_room()
+
+    def _make_room(self) -> None:
+        self.ledger.make_room()
+        if self.live is not None:
+            self.live.reserve(len(self.ledger.users), self.categories, self.labels)
+
+    def _count(self, events: Encoded) -> Int16s:
+        live = self.live
         with self.lock:
-            events = ledger.encode(batch)
-            if live is not None:
-                live.reserve(len(ledger.users), self.categories, self.labels)
-            trace = ingest(ledger, live, events)
-            self.schedule.events += len(batch)
+            trace = ingest(self.ledger, live, events)
+            self.schedule.events += len(events.user)
         self.clock.observe(events.time)
         if live is not None and self.settings.snapshot_every is not None:
             self._drift.observe(trace.surprise)
@@ -139,7 +165,7 @@ class Engine:
             cutoff = max(self.clock.now(times, step=window) - window, NO_TIME)
             self._withdraw(rows[(times < cutoff) & (times != NO_TIME)], "expired")
         self._compact()
-        self.schedule.swept(len(self.ledger.keys))
+        self.schedule.swept(self.ledger.observation_count())
 
     def _withdraw(self, rows: Int64s, cause: Cause) -> None:
         ledger, live = self.ledger, self.live
@@ -187,7 +213,7 @@ class Engine:
         ledger = self.ledger
         users, keys = sampling.choose_users(ledger, most)
         noise = self.rescore(users)
-        self.schedule.snapshot_taken(len(ledger.keys), self.clock)
+        self.schedule.snapshot_taken(ledger.observation_count(), self.clock)
         self._drift.restart()
         return sampling.draw(ledger, users, keys, answers.segments_of(self.live, users), noise)
 

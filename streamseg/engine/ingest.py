@@ -80,6 +80,7 @@ def _fetch_ahead(books: Books, events: Encoded, event: int) -> None:
     prefetch(books.observations.time, row)
     prefetch(books.observations.events, row)
     cell = cells.start[events.user[event + AHEAD]]
-    prefetch(cells.category, cell)
-    prefetch(cells.counts, cell)
-    prefetch(cells.sums, cell)
+    for row in (cell, cell + cells.size[events.user[event + AHEAD]]):  # they may span two lines
+        prefetch(cells.category, row)
+        prefetch(cells.counts, row)
+        prefetch(cells.sums, row)

@@ -44,6 +44,10 @@ class Schedule:
             left = min(left, every - self._new_events)
         return left
 
+    def is_steady(self, settings: Settings) -> bool:
+        """Whether all ticks from now on are the longest, whenever snapshots are taken."""
+        return self.events >= MAX_TICK << 5 and settings.snapshot_every in ("auto", None)
+
     def due_in_log(self, settings: Settings, clock: Clock, drifted: bool) -> bool:
         """Whether a replay takes a snapshot at this tick. Spans are in event time."""
         every = settings.snapshot_every

@@ -112,6 +112,7 @@ def _copy_observations(source: Ledger, target: Ledger) -> None:
             pa.ListArray.from_arrays(one_each, categories),
         )
         entered = target.encode(batch)
+        target.make_room()
         ingest(target, None, entered)
         events = target.observations.events[entered.row] = source.observations.events[rows]
         np.add.at(target.accumulators.events, entered.user, events.astype(np.int64) - 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Bytes, Float32s, Floats, Int16s, Int32s, Int64s
 from streamseg.columnar.jit import brief_kernel, inlined, kernel, prefetch
+from streamseg.columnar.slots import AHEAD
 from streamseg.model.cells import Cells
 from streamseg.model.foldin import Lens, fold_in
 from streamseg.model.minibatch import (
@@ -68,6 +69,7 @@ def warm(live: LiveArrays, user: Any) -> None:
     """Start loading what ``place`` will need of a user."""
     prefetch(live.segment, user)
     prefetch(live.placed, user)
+    prefetch(live.placed, user + 1)  # a row often ends in the next line
 
 
 @inlined
@@ -108,7 +110,11 @@ def place(live: LiveArrays, cells: Cells, user: Any) -> None:
 @kernel
 def place_all(live: LiveArrays, cells: Cells, users: Int32s) -> None:
     """Assign those of ``users`` who have cells, under the centroids as they stand."""
-    for user in users:
+    for at, user in enumerate(users):
+        later = cells.start[users[min(at + AHEAD, len(users) - 1)]]
+        prefetch(cells.category, later)
+        prefetch(cells.counts, later)
+        prefetch(cells.sums, later)
         if cells.size[user] > 0:
             _assign(live, cells, user)
 

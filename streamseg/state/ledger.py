@@ -81,12 +81,15 @@ class Ledger:
     def present_rows(self) -> Int64s:
         return np.flatnonzero(self.observations.mark != ABSENT)
 
+    def observation_count(self) -> int:
+        return int(np.count_nonzero(self.observations.mark))
+
     def books(self) -> Books:
-        verdict = np.empty(EXPECTED + len(self.labels))
+        verdict = np.empty(EXPECTED + len(self.pool.overall))
         return Books(self.observations, self.accumulators, self.pool, self._strength, verdict)
 
     def encode(self, batch: Batch) -> Encoded:
-        """Give ids to all that a batch names, and make room for it. Nothing is counted yet."""
+        """Give ids to all that a batch names, for ``make_room`` to fit. Nothing is counted yet."""
         assert batch.categories is not None
         user, item = self.users.intern(batch.user), self.items.intern(batch.item)
         label = self.labels.intern(batch.label)
@@ -98,7 +101,6 @@ class Ledger:
         copy = self.copies.intern(item, category)
         number = self.keys.append if self.settings.repeats == "all" else self.keys.intern
         row = number(observer, copy)
-        self.make_room()
         return Encoded(user, label, np.array(batch.time), bounds, category, copy, row)
 
     def make_room(self) -> None:

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from streamseg.columnar.arrays import Bools, Floats, Int32s
+from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
 from streamseg.columnar.jit import kernel, prefetch
 from streamseg.columnar.slots import AHEAD
+from streamseg.columnar.threads import side_by_side
 from streamseg.model.cells import ENTROPY, EXPECTED, NLL
 from streamseg.model.pool import CATEGORY, judge, total
 from streamseg.model.sample import NOISE_CAP
 from streamseg.state.accumulators import find_cell
 from streamseg.state.ledger import Ledger
 from streamseg.state.observations import ABSENT, Books
+
+_ROWS = 1 << 17
 
 
 def rescore(ledger: Ledger, sampled: Int32s) -> tuple[Floats, Floats]:
@@ -19,31 +22,51 @@ def rescore(ledger: Ledger, sampled: Int32s) -> tuple[Floats, Floats]:
     The sums are a new array, so lookups can go on reading the old one meanwhile.
     """
     ledger.settle_pool()
-    sums = np.zeros(ledger.cells.sums.shape)
+    sums, categories = np.zeros(ledger.cells.sums.shape), len(ledger.categories)
+    if ledger.pool.kind == CATEGORY:
+        return sums, np.zeros((categories, 0, 0))
     width = max(ledger.cells.sums.shape[1] - 1, 0)
-    noise = np.zeros((len(ledger.categories), width, width))
-    if ledger.pool.kind != CATEGORY:
-        in_sample = np.zeros(len(ledger.users), np.bool_)
-        in_sample[sampled] = True
-        _rescore(ledger.books(), ledger.keys.rows, ledger.copies.rows, in_sample, sums, noise)
-    return sums, noise
+    in_sample = np.zeros(len(ledger.users), np.bool_)
+    in_sample[sampled] = True
+
+    def half(parity: int) -> Floats:
+        """Users go to the halves in runs of 64, so the cores seldom share a cache line."""
+        noise = np.zeros((categories, width, width))
+        keys, copies = ledger.keys.rows, ledger.copies.rows
+        # From opposite ends, as both write to the observations.
+        for start in range(0, len(keys), _ROWS)[:: 1 - 2 * parity]:
+            rows = start + np.flatnonzero(keys[start : start + _ROWS, 0] >> 6 & 1 == parity)
+            _rescore(ledger.books(), keys, copies, rows, in_sample, sums, noise)
+        return noise
+
+    even, odd = side_by_side(lambda: half(0), lambda: half(1))
+    return sums, even + odd
 
 
 @kernel
 def _rescore(
-    books: Books, keys: Int32s, copies: Int32s, in_sample: Bools, sums: Floats, noise: Floats
+    books: Books,
+    keys: Int32s,
+    copies: Int32s,
+    rows: Int64s,
+    in_sample: Bools,
+    sums: Floats,
+    noise: Floats,
 ) -> None:
-    """Add each observation to ``sums`` (cells, width) and ``noise`` (categories, d, d)."""
+    """Add these ``rows`` to ``sums`` (cells, width) and ``noise`` (categories, d, d)."""
     cells, verdict = books.accumulators.cells, books.verdict
-    for row in range(len(keys)):
-        if row + 2 * AHEAD < len(keys):
-            far, near = row + 2 * AHEAD, row + AHEAD
+    for at, row in enumerate(rows):
+        if at + 2 * AHEAD < len(rows):
+            far, near = rows[at + 2 * AHEAD], rows[at + AHEAD]
+            prefetch(in_sample, keys[far, 0])
             prefetch(cells.start, keys[far, 0])
             prefetch(cells.size, keys[far, 0])
             prefetch(copies, keys[far, 1])
             prefetch(books.pool.by_copy, keys[far, 1])
             prefetch(cells.category, cells.start[keys[near, 0]])
             prefetch(sums, cells.start[keys[near, 0]])
+            prefetch(sums, cells.start[keys[near, 0]] + 1)  # a row often ends in the next line
+            prefetch(cells.counts, cells.start[keys[near, 0]] * in_sample[keys[near, 0]])
         if books.observations.mark[row] == ABSENT:
             continue
         user, copy, label = keys[row, 0], keys[row, 1], books.observations.mark[row] - 1

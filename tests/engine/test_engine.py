@@ -1,7 +1,9 @@
 import io
 import threading
+from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from streamseg.engine.engine import Engine
@@ -43,6 +45,19 @@ def test_batch_size_and_restarts_change_nothing(settings):
     assert cut.history == whole.history
     assert cut.users_table() == whole.users_table()
     assert scores_of(cut) == scores_of(whole)
+
+
+@pytest.mark.parametrize("settings", [{"pool": "item"}, {"repeats": "all"}], ids=str)
+def test_looking_ahead_in_a_long_log_changes_nothing(settings):
+    batch = two_tastes(10_000, users=5000).take(np.arange(1_100_000) % 10_000)
+    batch = replace(batch, item=pa.array(np.arange(len(batch)) // 3).cast(pa.string()))
+    whole, cut = engine_with(**settings), engine_with(**settings)
+    before = whole.learn(batch)
+    pieces = [cut.learn(piece) for piece in in_pieces(batch, 4096)]  # too short to look ahead in
+    np.testing.assert_array_equal(np.concatenate(pieces), before)
+    assert whole.history == cut.history
+    assert whole.schedule == cut.schedule
+    assert scores_of(whole) == scores_of(cut)
 
 
 def test_empty_engine_answers_and_saves():
@@ -142,7 +157,9 @@ def test_lookups_from_another_thread_are_whole():
     reader = threading.Thread(target=look)
     reader.start()
     try:
-        engine.learn(two_tastes(30_000, step=DAY // 5000))
+        for piece in in_pieces(two_tastes(30_000, step=DAY // 5000), 3000):
+            engine.ingest(piece)
+            engine.snapshot()
     finally:
         done.set()
         reader.join()
