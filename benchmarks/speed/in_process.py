@@ -4,6 +4,7 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
+from statistics import median
 
 import numpy as np
 from stepmix.stepmix import StepMix
@@ -13,36 +14,57 @@ from benchmarks.speed.peers.accumulate import Accumulator
 from benchmarks.speed.workloads import Workload, departments, marketplace
 from streamseg import Segmenter
 
-BATCH = 50_000
+BATCH = 100_000
+ROUNDS = 3
 PER_EVENT_SHARE = 0.1
 """Per-event loops get the first tenth of the stream, where the state is smallest."""
 
 
 def ingest(scale: float) -> Iterator[Row]:
     for workload in (marketplace(scale), departments(scale)):
-        log, name = workload.log, workload.name
-        events = log[: int(len(log) * PER_EVENT_SHARE)].to_pylist()
-        _learn_each(workload, events[:5000])  # loads the kernels
-        river = len(events) / seconds_of(lambda w=workload, e=events: _river_loop(w, e))
-        one = len(events) / seconds_of(lambda w=workload, e=events: _learn_each(w, e))
-        del events
-        many = len(log) / sum(_tenths(Segmenter(**workload.settings), workload))
-        beside = f"river loop, {rate(river)}"
-        yield Row(f"`learn_many` with its snapshots, {name}", rate(many), beside, many / river)
-        yield Row(f"`learn_one`, {name}", rate(one), beside, one / river)
+        rounds = [_rates(workload) for _ in range(ROUNDS)]
+        rates = {name: median(rates[name] for rates in rounds) for name in rounds[0]}
+        river, first, last = rates.pop("river"), rates.pop("first"), rates.pop("last")
+        for name, ours in rates.items():
+            beside = f"river loop, {rate(river)}"
+            yield Row(f"{name}, {workload.name}", rate(ours), beside, ours / river)
+        measure = f"The stream's last tenth, {workload.name}"
+        yield Row(measure, rate(last), f"its first, {rate(first)}", last / first)
+
+
+def _rates(workload: Workload) -> dict[str, float]:
+    log = workload.log
+    tenths = _tenths(_with_one_model(workload), workload)
+    with_snapshots = sum(_tenths(Segmenter(**workload.settings), workload))
+    events = log[: int(len(log) * PER_EVENT_SHARE)].to_pylist()
+    few = events[:3000]
+    return {
+        "`learn_many`": len(log) / sum(tenths),
+        "`learn_many` and its snapshots": len(log) / with_snapshots,
+        "`learn_one` and its snapshots": len(events)
+        / seconds_of(lambda: _learn_each(workload, events)),
+        "`learn_one`, then `predict_one`": len(few)
+        / seconds_of(lambda: _predict_each(workload, few)),
+        "river": len(events) / seconds_of(lambda: _river_loop(workload, events)),
+        "first": len(log) / 10 / tenths[0],
+        "last": len(log) / 10 / tenths[-1],
+    }
+
+
+def _with_one_model(workload: Workload) -> Segmenter:
+    """It does the river loop's work: it assigns every event's user, and never refits."""
+    model = Segmenter(**workload.settings, snapshot_every=None)
+    model.learn_many(workload.log[-len(workload.log) // 50 :])
+    model.snapshot()
+    return model
 
 
 def state(scale: float) -> Iterator[Row]:
     for workload in (marketplace(scale), departments(scale)):
         log, name = workload.log, workload.name
-        model = Segmenter(**workload.settings, snapshot_every=None)
-        model.learn_many(log[:10_000])
-        model.snapshot()
-        first, *_, last = (len(log) / 10 / seconds for seconds in _tenths(model, workload))
-        yield Row(
-            f"Last tenth, no snapshots, {name}", rate(last), f"first, {rate(first)}", last / first
-        )
-
+        model = _with_one_model(workload)
+        _tenths(model, workload)
+        yield Row(f"A snapshot of everyone, {name}", f"{seconds_of(model.snapshot):.2f} s")
         engine = model._engine
         yield Row(f"Checkpoint pause, {name}", f"{seconds_of(engine.dump) * 1e3:.0f} ms")
         with tempfile.TemporaryDirectory() as folder:
@@ -100,6 +122,13 @@ def _learn_each(workload: Workload, events: list[dict]) -> None:
     for event in events:
         model.learn_one(event)
     model.predict_one(events[-1])
+
+
+def _predict_each(workload: Workload, events: list[dict]) -> None:
+    model = Segmenter(**workload.settings)
+    for event in events:
+        model.learn_one(event)
+        model.predict_one(event)
 
 
 def _river_loop(workload: Workload, events: list[dict]) -> None:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import texts_of, to_arrow
+from streamseg.columnar.memory import release_memory
 from streamseg.columnar.threads import side_by_side
 from streamseg.engine import answers
 from streamseg.engine.census import Census, count_moves
@@ -33,6 +34,7 @@ from streamseg.state.ledger import Encoded, Ledger
 from streamseg.state.rescoring import rescore
 
 _HISTORY = 200
+_RELEASE_EVERY = 32 * MAX_TICK
 
 
 class Engine:
@@ -121,6 +123,8 @@ class Engine:
             start = stop
             if stop < tick:
                 break
+            if self.events % _RELEASE_EVERY == 0:
+                release_memory()
             if not live and schedule.due_in_log(self.settings, self.clock, self._drift.detected):
                 self.snapshot()
             elif self.settings.window and self.events >= schedule.next_sweep:

@@ -1,5 +1,6 @@
 """Takes shards over and hands them on, as Kafka assigns and revokes their partitions."""
 
+import gc
 import logging
 import math
 import time
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+from streamseg.columnar.memory import release_memory
 from streamseg.engine.engine import Engine
 from streamseg.engine.sharding import PoolShare
 from streamseg.errors import StreamsegError
@@ -17,7 +19,6 @@ from streamseg.service.background import Background
 from streamseg.service.cluster.board import Board
 from streamseg.service.cluster.checkpoints import ShardStore, shard_folder
 from streamseg.service.cluster.held import Held
-from streamseg.service.cluster.memory import release_memory
 from streamseg.service.cluster.terms import Terms
 from streamseg.service.cluster.tickets import claim
 from streamseg.service.context import Context
@@ -88,6 +89,7 @@ class Holdings:
                     self._hold(takeover, *loaded)
         if time.monotonic() >= self._release_at:
             self._release_at = math.inf
+            self._loader.submit(gc.collect)
             self._loader.submit(release_memory)
 
     def assigned(self, numbers: list[int]) -> None:
