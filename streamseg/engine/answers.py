@@ -25,7 +25,8 @@ def find_user(ledger: Ledger, user: str) -> int:
     """The id of a user who has an observation, or -1."""
     text = np.frombuffer(user.encode(errors="surrogatepass"), np.uint8)
     number = _find(ledger.users.table, text)
-    return number if number >= 0 and ledger.cells.size[number] else -1
+    sizes = ledger.cells.size
+    return number if 0 <= number < len(sizes) and sizes[number] else -1
 
 
 def lookup(ledger: Ledger, live: Live | None, user: str) -> Lookup | None:

@@ -81,14 +81,11 @@ class Engine:
     # Events
 
     def learn(self, batch: Batch) -> Int16s:
-        """Take in events, with snapshots as scheduled. Returns the segment held before each.
-
-        No other thread may use the engine meanwhile.
-        """
+        """Take in events, with snapshots as scheduled. Returns the segment held before each."""
         return self._take_in(batch, live=False)
 
     def ingest(self, batch: Batch) -> Int16s:
-        """As ``learn``, beside lookups, and with snapshots left to ``snapshot_due``'s caller."""
+        """As ``learn``, but snapshots are left to the caller: see ``snapshot_due``."""
         return self._take_in(batch, live=True)
 
     def forget(self, users: Sequence[str]) -> int:
@@ -112,9 +109,8 @@ class Engine:
             tick = start + schedule.until_tick(self.settings, live=live)
             stop = min(tick, len(batch))
             if encoded is None:
-                with self.lock:
-                    encoded = self.ledger.encode(batch.slice(start, stop))
-                    self._make_room()
+                encoded = self.ledger.encode(batch.slice(start, stop))
+                self._make_room()
             if stop < len(batch) and not live and self._can_look_ahead():
                 following = batch.slice(stop, stop + MAX_TICK)
                 before[start:stop], encoded = self._count_and_encode(encoded, following)
@@ -144,15 +140,19 @@ class Engine:
             self._make_room()
 
     def _make_room(self) -> None:
-        self.ledger.make_room()
+        """Copying large arrays needs no lock. New categories and labels change shapes, and do."""
+        self.ledger.grow()
         if self.live is not None:
-            self.live.reserve(len(self.ledger.users), self.categories, self.labels)
+            self.live.reserve(len(self.ledger.users), (), ())
+        with self.lock:
+            self.ledger.make_room()
+            if self.live is not None:
+                self.live.reserve(len(self.ledger.users), self.categories, self.labels)
 
     def _count(self, events: Encoded) -> Int16s:
         live = self.live
-        with self.lock:
-            trace = ingest(self.ledger, live, events)
-            self.schedule.events += len(events.user)
+        trace = ingest(self.ledger, live, events, self.lock)
+        self.schedule.events += len(events.user)
         self.clock.observe(events.time)
         if live is not None and self.settings.snapshot_every is not None:
             self._drift.observe(trace.surprise)

@@ -1,5 +1,6 @@
 """The hot loop: each event is counted, and its user placed, before the next is looked at."""
 
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +25,18 @@ class Trace(NamedTuple):
     surprise: Float32s
 
 
-def ingest(ledger: Ledger, live: Live | None, events: Encoded) -> Trace:
+def ingest(ledger: Ledger, live: Live | None, events: Encoded, lock: Lock) -> Trace:
+    """Count the events under the lock, which is let go while the cells grow."""
     count = len(events.user)
     trace = Trace(np.full(count, UNASSIGNED, np.int16), np.zeros(count, np.float32))
     arrays = idle_arrays() if live is None else live.arrays
     done = 0
-    while (done := _ingest(ledger.books(), arrays, live is not None, events, done, trace)) < count:
+    while True:
+        with lock:
+            done = _ingest(ledger.books(), arrays, live is not None, events, done, trace)
+        if done == count:
+            return trace
         ledger.accumulators = with_more_rows(ledger.accumulators)
-    return trace
 
 
 @kernel

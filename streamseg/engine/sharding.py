@@ -85,7 +85,7 @@ def merge(shards: Sequence[Engine]) -> Engine:
     newest = max(shards, key=lambda shard: shard.version)
     whole = Engine(newest.settings, newest.catalogue)
     for shard in shards:
-        _copy_observations(shard.ledger, whole.ledger)
+        _copy_observations(shard.ledger, whole)
     whole.clock = Clock(max(shards, key=lambda shard: shard.clock.median()).clock.dump())
     whole.schedule.events = sum(shard.events for shard in shards)
     whole.schedule.snapshot_taken(len(whole.ledger.keys), whole.clock)
@@ -95,9 +95,9 @@ def merge(shards: Sequence[Engine]) -> Engine:
     return whole
 
 
-def _copy_observations(source: Ledger, target: Ledger) -> None:
+def _copy_observations(source: Ledger, whole: Engine) -> None:
     """Enter each observation as one event, then give it the number of events that it had."""
-    present = source.present_rows()
+    present, target = source.present_rows(), whole.ledger
     for start in range(0, len(present), _ROWS):
         rows = present[start : start + _ROWS]
         user, copy = source.keys.rows[rows].T
@@ -113,6 +113,6 @@ def _copy_observations(source: Ledger, target: Ledger) -> None:
         )
         entered = target.encode(batch)
         target.make_room()
-        ingest(target, None, entered)
+        ingest(target, None, entered, whole.lock)
         events = target.observations.events[entered.row] = source.observations.events[rows]
         np.add.at(target.accumulators.events, entered.user, events.astype(np.int64) - 1)

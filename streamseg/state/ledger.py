@@ -89,7 +89,10 @@ class Ledger:
         return Books(self.observations, self.accumulators, self.pool, self._strength, verdict)
 
     def encode(self, batch: Batch) -> Encoded:
-        """Give ids to all that a batch names, for ``make_room`` to fit. Nothing is counted yet."""
+        """Give ids to all that a batch names, for ``make_room`` to fit. Nothing is counted yet.
+
+        Lookups may go on meanwhile: a user whose id is half entered has no cells to be found.
+        """
         assert batch.categories is not None
         user, item = self.users.intern(batch.user), self.items.intern(batch.item)
         label = self.labels.intern(batch.label)
@@ -104,24 +107,23 @@ class Ledger:
         return Encoded(user, label, np.array(batch.time), bounds, category, copy, row)
 
     def make_room(self) -> None:
-        """Grow the arrays to fit the ids that have been given out."""
-        pool, labels, categories = self.pool, len(self.labels), len(self.categories)
-        if labels > len(self._strength):
+        """Fit the arrays to the ids that have been given out."""
+        self.grow()
+        if len(self.labels) > len(self._strength):
             self._add_labels()
+
+    def grow(self) -> None:
+        """The long part of ``make_room``. It swaps in equal copies, so readers need not wait."""
+        pool, categories = self.pool, len(self.categories)
         if len(self.keys) > len(self.observations.mark):
             columns = (with_room(column, len(self.keys)) for column in self.observations)
             self.observations = Observations._make(columns)
         self.accumulators = accumulators.with_users(self.accumulators, len(self.users))
-        self.pool = Pool(
-            pool.kind,
-            pool.smoothing,
-            np.pad(pool.overall, (0, more))
-            if (more := labels - len(pool.overall))
-            else pool.overall,
-            with_room(widened(pool.by_category, labels), categories),
-            with_room(widened(pool.by_copy, copy_width(pool.kind, labels)), len(self.copies)),
-            with_room(pool.variety, categories),
-            with_room(pool.entropy, categories),
+        self.pool = pool._replace(
+            by_category=with_room(pool.by_category, categories),
+            by_copy=with_room(pool.by_copy, len(self.copies)),
+            variety=with_room(pool.variety, categories),
+            entropy=with_room(pool.entropy, categories),
         )
 
     def withdraw(self, rows: Int64s) -> None:
@@ -146,3 +148,8 @@ class Ledger:
             self._strength[:] = [order.index(label) for label in labels]
         width = sums_width(self.pool.kind, len(labels))
         self.accumulators = accumulators.with_columns(self.accumulators, len(labels), width)
+        self.pool = self.pool._replace(
+            overall=np.pad(self.pool.overall, (0, len(labels) - len(self.pool.overall))),
+            by_category=widened(self.pool.by_category, len(labels)),
+            by_copy=widened(self.pool.by_copy, copy_width(self.pool.kind, len(labels))),
+        )
