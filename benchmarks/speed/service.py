@@ -1,19 +1,20 @@
 """`streamseg run` on real Kafka, and its lookups."""
 
+import gc
 import json
+import math
 import multiprocessing
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import orjson
 import pyarrow as pa
 from confluent_kafka import Producer
 
@@ -31,13 +32,15 @@ EVENTS = "streamseg_events_total"
 LOAD = 50_000
 LOADED_SECONDS = 60
 
+_compact = json.JSONEncoder(separators=(",", ":")).encode
+
 
 def kafka(scale: float) -> Iterator[Row]:
     workload = marketplace(scale)
     events = len(workload.log)
     with any_broker() as broker, tempfile.TemporaryDirectory() as folder:
         topic = broker.topic(partitions=4)
-        _produce(broker.address, topic, workload.log)
+        _produce(broker.address, topic, _encoded(workload.log))
         bare = _peer(sys.executable, "bare_consumer", broker.address, topic, events)
         flags = [*workload.flags, "--checkpoint-every=5s"]  # as often as Quix Streams commits
         with _running(broker.address, topic, Path(folder), flags) as service:
@@ -85,8 +88,10 @@ def _under_load(
     idle = np.percentile(_latencies(service.url, paths, 15), 99)
     # Known users on known items, but in new pairs.
     count = min(LOAD * LOADED_SECONDS, len(log))
-    stream = log[:count].set_column(1, "item", log["item"][len(log) - count :].sort())
-    producer = multiprocessing.Process(target=_produce, args=(address, topic, stream, LOAD))
+    stream = log[:count].set_column(1, "item", log["item"][len(log) - count :])
+    messages = list(_encoded(stream))  # beforehand, to leave the cores to the service
+    gc.freeze()  # or a collection in this process would pass for a slow answer
+    producer = multiprocessing.Process(target=_produce, args=(address, topic, messages, LOAD))
     producer.start()
     with ThreadPoolExecutor() as pool:
         delays = pool.submit(_delays, service.url, address, topic, count / LOAD)
@@ -140,13 +145,22 @@ def _running(address: str, topic: str, folder: Path, flags: list[str]) -> Iterat
         service.kill()
 
 
-def _produce(address: str, topic: str, log: pa.Table, pace: float = float("inf")) -> None:
-    producer, started, sent = Producer({"bootstrap.servers": address}), time.perf_counter(), 0
-    for batch in log.to_batches(max_chunksize=250):
+def _encoded(log: pa.Table) -> Iterator[list[tuple[bytes, str]]]:
+    for batch in log.to_batches(max_chunksize=1000):
+        yield [(_compact(event).encode(), event["user"]) for event in batch.to_pylist()]
+
+
+def _produce(
+    address: str, topic: str, batches: Iterable[list[tuple[bytes, str]]], pace: float = math.inf
+) -> None:
+    # Few, large requests: the broker and this producer share the cores with what is measured.
+    producer = Producer({"bootstrap.servers": address, "linger.ms": 50})
+    started, sent = time.perf_counter(), 0
+    for batch in batches:
         while len(producer) > 50_000:
             producer.poll(0.01)
-        for event in batch.to_pylist():
-            producer.produce(topic, orjson.dumps(event), event["user"])
+        for value, key in batch:
+            producer.produce(topic, value, key)
         producer.poll(0)
         sent += len(batch)
         time.sleep(max(started + sent / pace - time.perf_counter(), 0))

@@ -62,8 +62,8 @@ def _cells_between(trials: Trials, first: int, stop: int, seed: int) -> tuple[Ce
     outcome = keys.spread(trials.success[first:stop])[rows]
     counts = np.bincount(2 * cell + outcome, minlength=2 * len(pairs)).reshape(-1, 2)
     _, start, size = np.unique(pairs // width, return_index=True, return_counts=True)
-    size, category, counts = (part.astype(np.int32) for part in (size, pairs % width, counts))
-    return Cells(start, size, category, counts, np.zeros((len(pairs), 0))), width
+    category, sums = (pairs % width).astype(np.int32), np.zeros((len(pairs), 0))
+    return Cells(start, size.astype(np.int32), category, counts.astype(np.int32), sums), width
 
 
 @inlined

@@ -87,8 +87,8 @@ class Judge:
         """Judge each event's chance of success. A slicing gives each event a number from 0 up."""
         shape = [1, *(int(part.max()) + 1 for part in slicings.values())]
         assert math.prod(shape) <= _STRATA
-        packed = np.clip(chance, _SUREST, 1 - _SUREST).astype(np.float32).view(np.int32)
-        packed = packed.astype(np.int64) << _CHANCE_SHIFT
+        bits = np.clip(chance, _SUREST, 1 - _SUREST).astype(np.float32).view(np.int32)
+        packed = bits.astype(np.int64) << _CHANCE_SHIFT
         stratum = np.zeros(len(chance), np.uint32)
         for part, size in zip(slicings.values(), shape[1:], strict=True):
             stratum *= size

@@ -10,12 +10,13 @@ import pyarrow as pa
 
 from streamseg.backtest.trials import Keys
 from streamseg.columnar.arrays import Int32s, Int64s
-from streamseg.columnar.arrow import list_bounds, to_arrow
+from streamseg.columnar.arrow import list_bounds
 from streamseg.columnar.ids import Ids
 from streamseg.columnar.jit import kernel
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue, categorize
+from streamseg_connectors.buffers import from_numpy
 
 BATCH_EVENTS = 65_536
 
@@ -27,7 +28,7 @@ class Column(NamedTuple):
     names: pa.Array
 
     def texts(self, start: int, stop: int) -> pa.StringArray:
-        return self.names.take(to_arrow(self.codes[start:stop])).cast(pa.string())
+        return self.names.take(from_numpy(self.codes[start:stop])).cast(pa.string())
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,11 @@ class Timeline:
             stop = min(start + BATCH_EVENTS, len(self))
             offsets = self.offsets[start : stop + 1]
             categories = pa.ListArray.from_arrays(
-                to_arrow((offsets - offsets[0]).astype(np.int32)),
+                from_numpy((offsets - offsets[0]).astype(np.int32)),
                 self.category.texts(offsets[0], offsets[-1]),
             )
-            texts = (column.texts(start, stop) for column in (self.user, self.item, self.label))
-            yield Batch(*texts, self.time[start:stop], categories)
+            user, item, label = (c.texts(start, stop) for c in (self.user, self.item, self.label))
+            yield Batch(user, item, label, self.time[start:stop], categories)
 
 
 class _Coder:
@@ -109,7 +110,7 @@ class _Coder:
         codes = np.concatenate(self._codes)[order]
         old = np.empty(len(self._ids), np.int32)
         _renumber(codes, np.full(len(old), -1, np.int32), old)
-        return Column(codes, self._ids.names().take(to_arrow(old)))
+        return Column(codes, self._ids.names().take(from_numpy(old)))
 
 
 def _reorder_lists(sizes: Int32s, order: Int64s) -> tuple[Int64s, Int64s]:

@@ -33,6 +33,8 @@ COMMANDS = (
 def main() -> None:
     """Run a command. Exit status: 0 done, 2 wrong usage or unusable input, 1 anything else."""
     _log_to_stderr()
+    # A fit's matrices are small. More BLAS threads would only spin on the cores of lookups.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         try:
             build_app()(prog_name="streamseg")

@@ -19,10 +19,11 @@ def command(
     from streamseg.events.ids import id_text
     from streamseg.events.rejects import quote
     from streamseg.service.saved import open_saved
+    from streamseg.state.folder import Folder
 
     state = open_saved(saved.state)
     found = state.lookup(id_text(user) or "")
     if found is None:
         empty = "" if state.census().users else ", which has no users yet"
-        raise StreamsegError(f"unknown user: {quote(user)} is not in {saved.state}{empty}")
+        raise StreamsegError(f"unknown user: {quote(user)} is not in {Folder(saved.state)}{empty}")
     print(json.dumps(asdict(found)))

@@ -1,42 +1,19 @@
-"""Between numpy and Arrow, without copies.
+"""Arrow's texts and lists as the arrays that kernels read and checkpoints hold, without copies."""
 
-``pyarrow.array`` and ``Array.to_numpy`` import pandas where it is installed, which takes longer
-than a million events do. Going through the buffers avoids that.
-"""
-
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamseg.columnar.arrays import Arrays, Bools, Bytes, Int32s, Int64s
-
-
-def to_arrow(values: NDArray[Any], valid: Bools | None = None) -> pa.Array:
-    """A numeric Arrow array, null where ``valid`` is false."""
-    mask = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
-    buffers = [mask, pa.py_buffer(np.ascontiguousarray(values))]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
-
-
-def to_numpy(array: pa.Array, dtype: type[np.generic]) -> NDArray[Any]:
-    """A read-only view of a numeric Arrow array that has this type and no nulls."""
-    return _view(array.buffers()[1], dtype)[array.offset : array.offset + len(array)]
+from streamseg.columnar.arrays import Arrays, Bytes, Int32s, Int64s
+from streamseg_connectors.buffers import numbers
 
 
 def text_array(data: Bytes, bounds: Int64s) -> pa.LargeStringArray:
     """The texts ``data[bounds[i]:bounds[i + 1]]``."""
     buffers = [None, pa.py_buffer(bounds), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers)
-
-
-def texts_of(values: Iterable[str]) -> pa.LargeStringArray:
-    """Python strings as an Arrow array."""
-    encoded = [value.encode(errors="replace") for value in values]
-    bounds = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    return text_array(np.frombuffer(b"".join(encoded), np.uint8), bounds)
 
 
 def text_buffers(texts: pa.Array) -> tuple[Bytes, Int64s]:
@@ -51,7 +28,7 @@ def text_buffers(texts: pa.Array) -> tuple[Bytes, Int64s]:
 
 def list_bounds(lists: pa.ListArray) -> Int32s:
     """Where each list starts in ``lists.flatten()``, and where the last one ends."""
-    offsets = to_numpy(lists.offsets, np.int32)
+    offsets = numbers(lists.offsets, np.int32)
     bounds: Int32s = offsets - offsets[0]
     return bounds
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Bytes, Int32s, Int64s, UInt32s, UInt64s, with_room
-from streamseg.columnar.arrow import text_array, text_buffers, texts_of
+from streamseg.columnar.arrow import text_array, text_buffers
 from streamseg.columnar.jit import inlined, kernel, prefetch, word_at
 from streamseg.columnar.slots import (
     AHEAD,
@@ -61,9 +61,6 @@ class Ids:
     def find(self, texts: pa.Array) -> Int32s:
         """The id of each text, or -1."""
         return self._probe(*text_buffers(texts), insert=False)
-
-    def find_one(self, text: str) -> int:
-        return int(self.find(texts_of([text]))[0])
 
     def names(self) -> pa.LargeStringArray:
         """The texts by id: a view, which stays valid because texts are only ever appended."""

@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: F) -> F:
@@ -25,33 +25,28 @@ def kernel(function: F) -> F:
     It runs without reference counting, which would otherwise cost two atomic operations for
     each array that one kernel hands to another.
     """
-    return _compile(function, _nrt=False)
+    return _compile(function, nogil=True)
 
 
 def inlined(function: F) -> F:
     """A step of a ``kernel``, compiled into its callers. Called from Python, it is plain Python."""
     vars(function)["sources"] = _callee_sources(function) | {function.__code__.co_filename}
-    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
-
-
-def allocating_kernel(function: F) -> F:
-    """Compile a function that creates arrays."""
-    return _compile(function, _nrt=True)
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def brief_kernel(function: F) -> F:
     """A ``kernel`` that keeps the GIL: winning it back from a busy thread would take longer."""
-    return _compile(function, _nrt=False, nogil=False)
+    return _compile(function, nogil=False)
 
 
-def _compile(function: F, **options: bool) -> F:
+def _compile(function: F, *, nogil: bool) -> F:
     # numba drops a cached kernel when its own file changes, but not when a callee's file does.
     # The cache is named after the function, so the callees' sources go into the name.
     sources = _callee_sources(function)
     if sources:
         digest = zlib.crc32(b"".join(Path(source).read_bytes() for source in sorted(sources)))
         function.__qualname__ += f"_{digest:08x}"
-    compiled = numba.njit(**{"nogil": True, **_OPTIONS, **options})(function)
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     compiled.sources = sources | {function.__code__.co_filename}
     # numba tries the package's folder, then the user's cache. With neither, each run compiles.
     with suppress(RuntimeError):

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Bytes, Floats, Int16s, Int32s
-from streamseg.columnar.arrow import to_arrow
 from streamseg.columnar.ids import IdTable, id_of
 from streamseg.columnar.jit import brief_kernel
 from streamseg.engine.records import Lookup
@@ -17,6 +16,7 @@ from streamseg.model.sample import UNASSIGNED
 from streamseg.model.scores import score, scores
 from streamseg.state.accumulators import packed
 from streamseg.state.ledger import Ledger
+from streamseg_connectors.buffers import from_numpy
 
 _USERS_A_TABLE = 100_000
 
@@ -50,7 +50,7 @@ def segments_of(live: Live | None, users: Int32s) -> Int16s:
 
 
 def names_of(ledger: Ledger, users: Int32s) -> pa.Array:
-    return ledger.users.names().take(to_arrow(users))
+    return ledger.users.names().take(from_numpy(users))
 
 
 def users_table(ledger: Ledger, live: Live | None) -> pa.Table:
@@ -60,9 +60,9 @@ def users_table(ledger: Ledger, live: Live | None) -> pa.Table:
     return pa.table(
         {
             "user": names_of(ledger, users),
-            "segment": to_arrow(segment, valid=segment != UNASSIGNED),
-            "events": to_arrow(ledger.accumulators.events[users]),
-            "confidence": to_arrow(confidence, valid=segment != UNASSIGNED),
+            "segment": from_numpy(segment, valid=segment != UNASSIGNED),
+            "events": from_numpy(ledger.accumulators.events[users]),
+            "confidence": from_numpy(confidence, valid=segment != UNASSIGNED),
         }
     )
 
@@ -77,9 +77,9 @@ def scores_tables(ledger: Ledger) -> Iterator[pa.Table]:
         yield pa.table(
             {
                 "user": names_of(ledger, np.repeat(users, cells.size)),
-                "category": ledger.categories.names().take(to_arrow(cells.category)),
-                "events": to_arrow(cells.counts.sum(axis=1, dtype=np.int64)),
-                "score": to_arrow(values),
+                "category": ledger.categories.names().take(from_numpy(cells.category)),
+                "events": from_numpy(cells.counts.sum(axis=1, dtype=np.int64)),
+                "score": from_numpy(values),
             }
         )
 

@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s, prefixed, under
-from streamseg.columnar.arrow import texts_of, to_arrow
 from streamseg.columnar.memory import release_memory
 from streamseg.columnar.threads import side_by_side
 from streamseg.engine import answers
@@ -32,6 +31,7 @@ from streamseg.state.bundle import Bundle
 from streamseg.state.clock import Clock, microseconds
 from streamseg.state.ledger import Encoded, Ledger
 from streamseg.state.rescoring import rescore
+from streamseg_connectors.buffers import from_numpy, strings
 
 _HISTORY = 200
 _RELEASE_EVERY = 32 * MAX_TICK
@@ -91,7 +91,7 @@ class Engine:
     def forget(self, users: Sequence[str]) -> int:
         """Remove users and their share of the pool. Returns how many were known."""
         ledger = self.ledger
-        found = ledger.users.find(texts_of(users))
+        found = ledger.users.find(strings(users))
         leaving = np.zeros(len(ledger.users), np.bool_)
         leaving[found[found >= 0]] = True
         if not leaving.any():
@@ -260,7 +260,7 @@ class Engine:
                 return None
             version, names = self.version, self.ledger.users.names()
             users = np.flatnonzero(self.live.segment[: len(names)] == segment)
-        return version, names.take(to_arrow(users))
+        return version, names.take(from_numpy(users))
 
     def segment_of(self, user: str) -> int | None:
         with self.lock:

@@ -5,9 +5,10 @@ from typing import Any
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Arrays, prefixed, under
-from streamseg.columnar.arrow import dump_texts, list_bounds, load_texts, to_arrow
+from streamseg.columnar.arrow import dump_texts, list_bounds, load_texts
 from streamseg.engine.records import Revision
 from streamseg.events.catalogue import Catalogue
+from streamseg_connectors.buffers import from_numpy
 
 
 def dump_catalogue(catalogue: Catalogue | None) -> Arrays:
@@ -26,7 +27,7 @@ def load_catalogue(arrays: Arrays) -> Catalogue | None:
     item, names = (
         load_texts(under(name, arrays)).cast(pa.string()) for name in ("items", "categories")
     )
-    return Catalogue(item, pa.ListArray.from_arrays(to_arrow(arrays["bounds"]), names))
+    return Catalogue(item, pa.ListArray.from_arrays(from_numpy(arrays["bounds"]), names))
 
 
 def load_revision(saved: dict[str, Any]) -> Revision:

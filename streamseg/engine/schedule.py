@@ -19,6 +19,8 @@ MAX_TICK = 8192
 # 2 s if the stream has doubled, after 200 s if it has grown by 1%, and never later than the limit.
 _LIVE_SECONDS = 2.0
 _LIVE_LIMIT = 300.0
+# Drift waits a second for so many events in the state, so that it cannot keep a service rescoring.
+_DRIFT_PACE = 200_000
 
 
 @dataclass
@@ -62,7 +64,7 @@ class Schedule:
         every = settings.snapshot_every
         if every is None or not self._new_events:
             return False
-        if drifted and seconds >= _LIVE_SECONDS:
+        if drifted and seconds >= max(_LIVE_SECONDS, self.snapshot_size / _DRIFT_PACE):
             return True
         if isinstance(every, timedelta):
             return seconds >= every.total_seconds()

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Bools
-from streamseg.columnar.arrow import to_arrow
 from streamseg.engine.engine import Engine
 from streamseg.engine.ingest import ingest
 from streamseg.events.batch import Batch
@@ -15,6 +14,7 @@ from streamseg.state import packing
 from streamseg.state.clock import Clock
 from streamseg.state.ledger import Ledger
 from streamseg.state.tally import Tally, shared_pool
+from streamseg_connectors.buffers import from_numpy
 
 _ROWS = 1 << 16
 
@@ -102,12 +102,12 @@ def _copy_observations(source: Ledger, whole: Engine) -> None:
         rows = present[start : start + _ROWS]
         user, copy = source.keys.rows[rows].T
         item, category = source.copies.rows[copy].T
-        one_each = to_arrow(np.arange(len(rows) + 1, dtype=np.int32))
-        categories = source.categories.names().take(to_arrow(category))
+        one_each = from_numpy(np.arange(len(rows) + 1, dtype=np.int32))
+        categories = source.categories.names().take(from_numpy(category))
         batch = Batch(
-            source.users.names().take(to_arrow(user)),
-            source.items.names().take(to_arrow(item)),
-            source.labels.names().take(to_arrow(source.observations.mark[rows] - 1)),
+            source.users.names().take(from_numpy(user)),
+            source.items.names().take(from_numpy(item)),
+            source.labels.names().take(from_numpy(source.observations.mark[rows] - 1)),
             source.observations.time[rows],
             pa.ListArray.from_arrays(one_each, categories),
         )

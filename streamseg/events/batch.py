@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Int64s
-from streamseg.columnar.arrow import to_arrow
+from streamseg_connectors.buffers import from_numpy
 
 NO_TIME = -(2**63)
 NO_CATEGORY = "uncategorized"
@@ -37,7 +37,7 @@ class Batch:
         )
 
     def take(self, rows: Int64s) -> "Batch":
-        indices = to_arrow(rows)
+        indices = from_numpy(rows)
         return Batch(
             self.user.take(indices),
             self.item.take(indices),

@@ -3,13 +3,14 @@
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Int32s, Int64s, prefixed, under
-from streamseg.columnar.arrow import dump_texts, load_texts, to_arrow
+from streamseg.columnar.arrow import dump_texts, load_texts
 from streamseg.columnar.pairs import Pairs
 from streamseg.model.pool import Pool
 from streamseg.settings import Settings
 from streamseg.state.accumulators import from_packed, to_packed
 from streamseg.state.ledger import Ledger
 from streamseg.state.observations import Observations
+from streamseg_connectors.buffers import from_numpy
 
 
 def pack(ledger: Ledger) -> Arrays:
@@ -56,8 +57,8 @@ def select(ledger: Ledger, users: Int32s) -> Ledger:
     observations = Observations._make(column[rows] for column in ledger.observations)
     arrays = {
         **_vocabulary_and_pool(ledger),
-        **prefixed("users", dump_texts(ledger.users.names().take(to_arrow(users)))),
-        **prefixed("items", dump_texts(ledger.items.names().take(to_arrow(items)))),
+        **prefixed("users", dump_texts(ledger.users.names().take(from_numpy(users)))),
+        **prefixed("items", dump_texts(ledger.items.names().take(from_numpy(items)))),
         **prefixed("observations", observations._asdict()),
         **prefixed("cells", to_packed(ledger.accumulators, users)),
         "pool/by_copy": ledger.pool.by_copy.take(copies, axis=0),

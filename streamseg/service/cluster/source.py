@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import TypeVar
 
-from streamseg.columnar.arrow import texts_of
 from streamseg.engine.census import Census
 from streamseg.engine.records import Lookup
 from streamseg.service.cluster import answers
@@ -16,6 +15,7 @@ from streamseg.service.cluster.keying import Keying
 from streamseg.service.cluster.local import LocalShards
 from streamseg.service.cluster.peers import Peer, open_client
 from streamseg.service.http.source import UnavailableError
+from streamseg_connectors.buffers import strings
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ class ClusterSource:
 
     async def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]:
         asked: defaultdict[int, list[str]] = defaultdict(list)
-        for user, shard in zip(users, self._keying().homes(texts_of(users)).tolist(), strict=True):
+        for user, shard in zip(users, self._keying().homes(strings(users)).tolist(), strict=True):
             asked[shard].append(user)
         version, found = await self._gather(
             list(asked) or [0],
