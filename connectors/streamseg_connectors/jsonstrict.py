@@ -16,11 +16,13 @@ import pyarrow.json
 
 from streamseg_connectors.buffers import numbers, owned, present, whole
 from streamseg_connectors.frames import leaves
+from streamseg_connectors.jsonalike import read_alike
 from streamseg_connectors.limits import MAX_ROW_BYTES
 from streamseg_connectors.values import EXACT
 
 MAX_FIELDS = 128
 _MAX_LEVELS = 8
+_MANY = 512
 _SCALARS = {int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 
 
@@ -37,23 +39,31 @@ def parse_strictly(documents: Sequence[bytes], schema: pa.Schema) -> dict[str, p
     if data is None:
         return None
     try:
-        table = pyarrow.json.read_json(
-            pa.BufferReader(owned(data)),
-            pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
-            pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error"),
-        )
-        table.validate(full=True)  # The parser does not look at the encoding.
+        table = _read(data, documents, schema)
+        table.validate(full=True)  # Neither parser looks at the encoding.
     except pa.ArrowException:
         return None
     fields = [
         (name, whole(column))
-        for field in zip(schema.names, table.columns, strict=True)
+        for field in zip(table.column_names, table.columns, strict=True)
         for name, column in leaves(*field)
         if column.null_count < len(column)
     ]
     columns = dict(fields)
     sound = len(table) == len(documents) and len(columns) == len(fields)
     return columns if sound and all(map(_is_exact, columns.values())) else None
+
+
+def _read(data: bytes, documents: Sequence[bytes], schema: pa.Schema) -> pa.Table:
+    if len(documents) >= _MANY:
+        table = read_alike(data, documents[0], len(documents), schema)
+        if table is not None:
+            return table
+    return pyarrow.json.read_json(
+        pa.BufferReader(owned(data)),
+        pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+        pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error"),
+    )
 
 
 def _fields(objects: list[dict[str, Any]], level: int) -> Iterator[tuple[str, pa.DataType]]:
