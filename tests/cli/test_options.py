@@ -77,6 +77,7 @@ def test_help_and_usage_errors_load_no_numerical_library(arguments):
 def test_closed_pipe_is_quiet(cli, tmp_path):
     cli("simulate", "--out", "log.csv", "--users", 50)
     cli("replay", "log.csv", "--state", "state")
+    cli("export", "--state", "state")  # a first run says that it is compiling
     reader, writer = os.pipe()
     os.close(reader)
     command = [sys.executable, "-m", "streamseg", "export", "--state", tmp_path / "state"]

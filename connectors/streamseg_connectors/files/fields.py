@@ -66,13 +66,18 @@ class Splitter:
         lines = text.split("\n")
         # Two lines of prose may have the right number of commas by chance.
         telling = len(lines) > 2 or separator not in _QUOTING
-        if telling and all(_is_full(_plain(line, separator), width) for line in lines):
+        # Any further quote is a sign that the writer did quote its fields.
+        if (
+            telling
+            and text.count('"') == 2
+            and all(_is_full(_plain(line, separator), width) for line in lines)
+        ):
             return False
         return len(fields) >= width and not any(fields[width:])
 
 
 def _is_full(fields: list[str], width: int) -> bool:
-    return len(fields) == width and sum(map(bool, map(str.strip, fields))) > 1
+    return len(fields) == width and sum(bool(field.strip(' \t"')) for field in fields) > 1
 
 
 def is_open(line: str, separator: str) -> bool:

@@ -18,7 +18,7 @@ class Committer:
     """Used by one thread.
 
     The admin client has a call for this, but librdkafka aborts the process when such a call
-    outlives its coordinator (librdkafka issue 4605). A consumer's commit has no such fault.
+    outlives its coordinator. A consumer's commit has no such fault.
     """
 
     def __init__(self, connection: Connection, group: str) -> None:
