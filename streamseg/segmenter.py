@@ -28,6 +28,7 @@ Column = str | int | None
 log = logging.getLogger(__name__)
 
 _BUFFERED_EVENTS = 4096
+_SEARCHED_EVENTS = 256
 
 
 class Segmenter(Clusterer):
@@ -138,8 +139,12 @@ class Segmenter(Clusterer):
 
     def predict_one(self, x: Mapping[Any, Any]) -> int | None:  # type: ignore[override]
         """The segment of the user in ``x``; None for an unknown user, or before the first model."""
-        self._flush()
         user = self._screen.user_of(x)
+        self._waiting += map(self._screen.user_of, self._buffer[len(self._waiting) :])
+        # Only the user's own events can move them, or a snapshot or a sweep, which fall on ticks.
+        tick = self._engine.schedule.until_tick(self._engine.settings, live=False)
+        if user in self._waiting or len(self._buffer) >= min(tick, _SEARCHED_EVENTS):
+            self._flush()
         return None if user is None else self._engine.segment_of(user)
 
     def lookup(self, user: str | int) -> Lookup | None:
@@ -207,6 +212,7 @@ class Segmenter(Clusterer):
         self._checker = Checker(engine.settings, engine.labels, engine.categories)
         self._screen = Screen(self._checker)
         self._buffer: list[dict[str, Any]] = []
+        self._waiting: list[str | None] = []  # the users of the first buffered events
         self._expects_times = engine.settings.window is not None
         # river reads an estimator's parameters from attributes with their names.
         vars(self).update(engine.settings.model_dump(mode="json"))
@@ -214,7 +220,7 @@ class Segmenter(Clusterer):
     def _flush(self) -> None:
         """Single events wait for a batch, or for the first call that could tell that they had."""
         if self._buffer:
-            events, self._buffer = self._buffer, []
+            events, self._buffer, self._waiting = self._buffer, [], []
             self._learn(check_records(self._checker, events))
 
     def _learn(self, batch: Batch) -> None:

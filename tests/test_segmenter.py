@@ -57,6 +57,18 @@ def test_single_events_give_the_same_and_predicting_changes_nothing(log):
     assert model.lookup("u0").model > 1
 
 
+@pytest.mark.parametrize("keywords", [{}, {"snapshot_every": 90, "window": "1d"}], ids=str)
+def test_predictions_are_those_of_a_model_that_never_waits(log, keywords):
+    lazy, eager, seen = Segmenter(3, **keywords), Segmenter(3, **keywords), set()
+    for event in log[:1200].to_pylist():
+        found = eager.lookup(event["user"])  # a lookup completes the batch
+        seen.add(found and found.segment)
+        assert lazy.predict_one(event) == (found and found.segment)
+        lazy.learn_one(event)
+        eager.learn_one(event)
+    assert seen == {None, 0, 1, 2}
+
+
 def test_bad_event_raises_at_once_and_costs_no_other():
     model = Segmenter(labels=["skip", "buy"])
     model.learn_one({"user": "a", "item": "x", "label": "buy"})

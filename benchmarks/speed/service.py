@@ -83,7 +83,9 @@ def _lookup_rate(state: Path, paths: list[str]) -> Row:
 def _under_load(
     service: Service, address: str, topic: str, log: pa.Table, paths: list[str]
 ) -> Iterator[Row]:
-    service.said("Reading ")
+    # A process loads its kernels at its first event and its first snapshot.
+    _produce(address, topic, _encoded(log[:1000]))
+    service.said(r"Model \d+, with")
     _latencies(service.url, paths, 3)
     idle = np.percentile(_latencies(service.url, paths, 15), 99)
     # Known users on known items, but in new pairs.

@@ -34,7 +34,7 @@ from streamseg.state.rescoring import rescore
 from streamseg_connectors.buffers import from_numpy, strings
 
 _HISTORY = 200
-_RELEASE_EVERY = 32 * MAX_TICK
+_RELEASE_EVERY = 128 * MAX_TICK
 
 
 class Engine:
