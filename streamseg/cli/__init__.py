@@ -3,6 +3,8 @@
 A command imports numerical libraries inside its body, so help and usage errors stay quick.
 """
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -35,6 +37,9 @@ def main() -> None:
     _log_to_stderr()
     # A fit's matrices are small. More BLAS threads would only spin on the cores of lookups.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects but little garbage, and at the exit it no longer matters.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         try:
             build_app()(prog_name="streamseg")
