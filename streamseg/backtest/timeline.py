@@ -110,7 +110,7 @@ class _Coder:
         codes = np.concatenate(self._codes)[order]
         old = np.empty(len(self._ids), np.int32)
         _renumber(codes, np.full(len(old), -1, np.int32), old)
-        return Column(codes, self._ids.names().take(from_numpy(old)))
+        return Column(codes, self._ids.names_of(old))
 
 
 def _reorder_lists(sizes: Int32s, order: Int64s) -> tuple[Int64s, Int64s]:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from streamseg.columnar.arrays import Bytes, Int32s, Int64s, UInt32s, UInt64s, with_room
 from streamseg.columnar.arrow import text_array, text_buffers
@@ -20,7 +21,7 @@ from streamseg.columnar.slots import (
     mix,
     random_seed,
 )
-from streamseg_connectors.buffers import numbers
+from streamseg_connectors.buffers import from_numpy, numbers
 
 
 class IdTable(NamedTuple):
@@ -65,6 +66,9 @@ class Ids:
     def names(self) -> pa.LargeStringArray:
         """The texts by id: a view, which stays valid because texts are only ever appended."""
         return text_array(self.table.text, self.table.bounds[: self._count + 1])
+
+    def names_of(self, ids: NDArray[np.integer]) -> pa.LargeStringArray:
+        return self.names().take(from_numpy(ids))
 
     def hashes(self, seed: int) -> UInt64s:
         """A hash of each text that is the same in every process."""

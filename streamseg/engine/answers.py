@@ -49,17 +49,13 @@ def segments_of(live: Live | None, users: Int32s) -> Int16s:
     return np.full(len(users), UNASSIGNED, np.int16) if live is None else live.segment[users]
 
 
-def names_of(ledger: Ledger, users: Int32s) -> pa.Array:
-    return ledger.users.names().take(from_numpy(users))
-
-
 def users_table(ledger: Ledger, live: Live | None) -> pa.Table:
     users = ledger.present_users()
     segment = segments_of(live, users).astype(np.int32)
     confidence = np.zeros(len(users)) if live is None else live.confidence(ledger.cells, users)
     return pa.table(
         {
-            "user": names_of(ledger, users),
+            "user": ledger.users.names_of(users),
             "segment": from_numpy(segment, valid=segment != UNASSIGNED),
             "events": from_numpy(ledger.accumulators.events[users]),
             "confidence": from_numpy(confidence, valid=segment != UNASSIGNED),
@@ -76,8 +72,8 @@ def scores_tables(ledger: Ledger) -> Iterator[pa.Table]:
         values = scores(ledger.pool, cells, ledger.settings.normalize == "entropy")
         yield pa.table(
             {
-                "user": names_of(ledger, np.repeat(users, cells.size)),
-                "category": ledger.categories.names().take(from_numpy(cells.category)),
+                "user": ledger.users.names_of(np.repeat(users, cells.size)),
+                "category": ledger.categories.names_of(cells.category),
                 "events": from_numpy(cells.counts.sum(axis=1, dtype=np.int64)),
                 "score": from_numpy(values),
             }

@@ -197,7 +197,7 @@ class Engine:
         if self.on_moves and self.live is not None:
             new = self.live.segment[users]
             if (moved := old != new).any():
-                names = answers.names_of(self.ledger, users[moved])
+                names = self.ledger.users.names_of(users[moved])
                 self.on_moves(Moves(names, old[moved], new[moved], cause, self.version))
 
     # Snapshots

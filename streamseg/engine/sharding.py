@@ -103,11 +103,11 @@ def _copy_observations(source: Ledger, whole: Engine) -> None:
         user, copy = source.keys.rows[rows].T
         item, category = source.copies.rows[copy].T
         one_each = from_numpy(np.arange(len(rows) + 1, dtype=np.int32))
-        categories = source.categories.names().take(from_numpy(category))
+        categories = source.categories.names_of(category)
         batch = Batch(
-            source.users.names().take(from_numpy(user)),
-            source.items.names().take(from_numpy(item)),
-            source.labels.names().take(from_numpy(source.observations.mark[rows] - 1)),
+            source.users.names_of(user),
+            source.items.names_of(item),
+            source.labels.names_of(source.observations.mark[rows] - 1),
             source.observations.time[rows],
             pa.ListArray.from_arrays(one_each, categories),
         )

@@ -10,7 +10,6 @@ from streamseg.settings import Settings
 from streamseg.state.accumulators import from_packed, to_packed
 from streamseg.state.ledger import Ledger
 from streamseg.state.observations import Observations
-from streamseg_connectors.buffers import from_numpy
 
 
 def pack(ledger: Ledger) -> Arrays:
@@ -57,8 +56,8 @@ def select(ledger: Ledger, users: Int32s) -> Ledger:
     observations = Observations._make(column[rows] for column in ledger.observations)
     arrays = {
         **_vocabulary_and_pool(ledger),
-        **prefixed("users", dump_texts(ledger.users.names().take(from_numpy(users)))),
-        **prefixed("items", dump_texts(ledger.items.names().take(from_numpy(items)))),
+        **prefixed("users", dump_texts(ledger.users.names_of(users))),
+        **prefixed("items", dump_texts(ledger.items.names_of(items))),
         **prefixed("observations", observations._asdict()),
         **prefixed("cells", to_packed(ledger.accumulators, users)),
         "pool/by_copy": ledger.pool.by_copy.take(copies, axis=0),

@@ -15,7 +15,6 @@ from streamseg.columnar.pairs import Pairs
 from streamseg.model.pool import CATEGORY, CHOICE, Pool, choice_entropy
 from streamseg.state.bundle import Bundle
 from streamseg.state.ledger import Ledger
-from streamseg_connectors.buffers import from_numpy
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Tally:
             by_copy = _crosstab(copy, label, len(ledger.copies), labels)
         kept = np.flatnonzero(by_copy.any(axis=1))
         item, category = ledger.copies.rows[kept].T.copy()
-        names = ledger.items.names().take(from_numpy(item))
+        names = ledger.items.names_of(item)
         vocabulary = ledger.categories.names(), ledger.labels.names()
         return cls(*vocabulary, by_category, names, category, by_copy[kept].astype(np.int32))
 
@@ -71,7 +70,7 @@ class Tally:
             by_category[np.ix_(category, label)] += part.by_category
             by_copy[np.ix_(copy, label)] += part.by_copy
         item, category = copies.rows.T.copy()
-        names = items.names().take(from_numpy(item))
+        names = items.names_of(item)
         return cls(categories.names(), labels.names(), by_category, names, category, by_copy)
 
     def dump(self) -> Bundle:
