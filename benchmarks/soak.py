@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from streamseg.engine.engine import Engine
-from streamseg.engine.opening import load_engine
+from streamseg.engine.restoring import load_engine
 from streamseg.simulation import simulate
 from tests.support.broker import LocalBroker, local_broker
 from tests.support.service import Service, committed, last_segments

@@ -11,16 +11,16 @@ from typing import Any, Literal, Self
 from river.base import Clusterer
 
 from streamseg.engine.engine import Engine
-from streamseg.engine.opening import load_engine, open_engine
 from streamseg.engine.records import Lookup
+from streamseg.engine.restoring import load_engine, open_engine
 from streamseg.events.batch import NO_TIME, Batch
-from streamseg.events.checker import Checker
-from streamseg.events.doubts import warn_of_doubts
-from streamseg.events.ids import id_text
-from streamseg.events.screen import Screen, check_frame, check_records
+from streamseg.events.objects import RecordValidator, check_frame, check_records
+from streamseg.events.validator import Validator
+from streamseg.events.values.ids import id_text
+from streamseg.events.warnings import warn_of_vocabulary
 from streamseg.settings import Settings
-from streamseg.state.bundle import read_bundle, write_bundle
-from streamseg.state.store import Store
+from streamseg.storage.bundle import read_bundle, write_bundle
+from streamseg.storage.store import Store
 from streamseg_connectors.values import text_of
 
 Column = str | int | None
@@ -128,19 +128,19 @@ class Segmenter(Clusterer):
 
     def learn_one(self, x: Mapping[Any, Any]) -> None:
         """Take in one event. A bad one raises ``InputError`` and changes nothing."""
-        self._buffer.append(self._screen.admit(x))
+        self._buffer.append(self._records.admit(x))
         if len(self._buffer) >= _BUFFERED_EVENTS:
             self._flush()
 
     def learn_many(self, X: Any) -> None:
         """Take in a pandas, polars or Arrow table of events: all of them, or none if one is bad."""
         self._flush()
-        self._learn(check_frame(self._checker, X))
+        self._learn(check_frame(self._validator, X))
 
     def predict_one(self, x: Mapping[Any, Any]) -> int | None:  # type: ignore[override]
         """The segment of the user in ``x``; None for an unknown user, or before the first model."""
-        user = self._screen.user_of(x)
-        self._waiting += map(self._screen.user_of, self._buffer[len(self._waiting) :])
+        user = self._records.user_of(x)
+        self._waiting += map(self._records.user_of, self._buffer[len(self._waiting) :])
         # Only the user's own events can move them, or a snapshot or a sweep, which fall on ticks.
         tick = self._engine.schedule.until_tick(self._engine.settings, live=False)
         if user in self._waiting or len(self._buffer) >= min(tick, _SEARCHED_EVENTS):
@@ -156,13 +156,13 @@ class Segmenter(Clusterer):
     def profiles(self) -> list[dict[str, Any]]:
         """Each segment's size and what sets it apart, as ``GET /v1/segments`` lists them."""
         self._flush()
-        return [asdict(profile) for profile in self._engine.census().profiles()]
+        return [asdict(profile) for profile in self._engine.statistics().profiles()]
 
     def snapshot(self) -> None:
         """Rescore everyone under the current pool, and refit the model."""
         self._flush()
         if self._engine.model is None:
-            warn_of_doubts(self._engine.settings, self._checker.vocabulary)
+            warn_of_vocabulary(self._engine.settings, self._validator.vocabulary)
         self._engine.snapshot()
 
     def forget(self, user: str | int) -> bool:
@@ -209,8 +209,8 @@ class Segmenter(Clusterer):
 
     def _attach(self, engine: Engine) -> None:
         self._engine = engine
-        self._checker = Checker(engine.settings, engine.labels, engine.categories)
-        self._screen = Screen(self._checker)
+        self._validator = Validator(engine.settings, engine.labels, engine.categories)
+        self._records = RecordValidator(self._validator)
         self._buffer: list[dict[str, Any]] = []
         self._waiting: list[str | None] = []  # the users of the first buffered events
         self._expects_times = engine.settings.window is not None
@@ -221,10 +221,10 @@ class Segmenter(Clusterer):
         """Single events wait for a batch, or for the first call that could tell that they had."""
         if self._buffer:
             events, self._buffer, self._waiting = self._buffer, [], []
-            self._learn(check_records(self._checker, events))
+            self._learn(check_records(self._validator, events))
 
     def _learn(self, batch: Batch) -> None:
         if self._expects_times and len(batch) and (batch.time == NO_TIME).all():
             self._expects_times = False
-            log.warning("warning: events with no time never leave the window: give time_col")
+            log.warning("events with no time never leave the window: give time_col")
         self._engine.learn(batch)

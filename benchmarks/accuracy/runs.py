@@ -8,16 +8,16 @@ import pyarrow.compute as pc
 from scipy.optimize import linear_sum_assignment
 
 from streamseg.engine.engine import Engine
-from streamseg.events.checker import Checker
-from streamseg.events.screen import check_frame
-from streamseg.model.blocks import Blocks
-from streamseg.model.latent import Classes, latent_classes
+from streamseg.events.objects import check_frame
+from streamseg.events.validator import Validator
+from streamseg.model.fitting.blocks import Blocks
+from streamseg.model.fitting.latent import Classes, latent_classes
 from streamseg.settings import Settings
 from streamseg.state import sampling
 
 
 def feed(engine, log):
-    engine.learn(check_frame(Checker(engine.settings), log))
+    engine.learn(check_frame(Validator(engine.settings), log))
     return engine
 
 

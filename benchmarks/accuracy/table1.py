@@ -15,7 +15,7 @@ from benchmarks.accuracy.runs import (
     segments,
 )
 from streamseg.engine.engine import Engine
-from streamseg.model.fit import fit
+from streamseg.model.fitting.fit import fit
 from streamseg.settings import Settings
 
 SPARSITIES = (0, 0.2, 0.4, 0.6, 0.8)

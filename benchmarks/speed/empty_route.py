@@ -8,7 +8,7 @@ import sys
 from fastapi import FastAPI, Response
 from prometheus_client import CollectorRegistry
 
-from streamseg.engine.opening import load_engine
+from streamseg.engine.restoring import load_engine
 from streamseg.service.http.options import HttpOptions
 from streamseg.service.http.server import serving
 from streamseg.service.http.source import EngineSource, Status

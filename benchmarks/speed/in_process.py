@@ -76,7 +76,7 @@ def state(scale: float) -> Iterator[Row]:
         for part, array in engine.dump().arrays.items():
             of_users = part.startswith(("ledger/users", "ledger/cells", "live/"))
             size["users" if of_users else "observations"] += array.nbytes
-        per_user = size["users"] / engine.census().users
+        per_user = size["users"] / engine.statistics().users
         per_observation = size["observations"] / len(engine.ledger.keys)
         yield Row(
             f"Checkpoint bytes, {name}",

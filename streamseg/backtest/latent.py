@@ -10,8 +10,8 @@ from streamseg.backtest.trials import Keys, Trials
 from streamseg.columnar.arrays import Bools, Floats, Int32s
 from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.engine.records import Revision
-from streamseg.model.cells import Cells
-from streamseg.model.latent import latent_classes
+from streamseg.model.fitting.latent import latent_classes
+from streamseg.model.pools.cells import Cells
 
 _GROWTH = 1.5
 """EM is refitted at a snapshot once the log has grown so much, which keeps its cost linear."""

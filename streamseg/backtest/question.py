@@ -12,8 +12,8 @@ from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
 from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.pairs import Pairs
 from streamseg.errors import InputError
-from streamseg.events.labels import canonical, label_order
 from streamseg.events.rejects import listing, quote
+from streamseg.events.values.labels import canonical, label_order
 from streamseg.settings import Settings
 
 _SUCCESS_WORDS = (

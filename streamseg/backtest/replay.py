@@ -7,10 +7,10 @@ import numpy as np
 
 from streamseg.backtest.timeline import Timeline
 from streamseg.columnar.arrays import Int16s
-from streamseg.engine.census import Census
 from streamseg.engine.engine import Engine
 from streamseg.engine.records import Revision
-from streamseg.events.ahead import read_ahead
+from streamseg.engine.statistics import SegmentStatistics
+from streamseg.events.prefetch import prefetched
 from streamseg.model.model import Model
 from streamseg.settings import Settings
 
@@ -22,7 +22,7 @@ class Replay:
     settings: Settings
     held: Int16s
     """The segment that each event's user held just before it."""
-    census: Census
+    statistics: SegmentStatistics
     """After a last snapshot, from which nothing was predicted."""
 
     @property
@@ -45,7 +45,7 @@ class _Recorder(Engine):
 
 def replay(timeline: Timeline, settings: Settings) -> Replay:
     engine = _Recorder(settings)
-    with closing(read_ahead(timeline.batches())) as batches:
+    with closing(prefetched(timeline.batches())) as batches:
         held = np.concatenate([engine.learn(batch) for batch in batches])
     engine.snapshot()
-    return Replay(settings, held, replace(engine.census(), history=engine.revisions))
+    return Replay(settings, held, replace(engine.statistics(), history=engine.revisions))

@@ -15,7 +15,7 @@ from streamseg.backtest.slices import Slices
 from streamseg.backtest.timeline import Timeline
 from streamseg.backtest.trials import Trials
 from streamseg.backtest.verdict import give_verdict
-from streamseg.engine.census import Census
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.settings import Settings
 from streamseg.views.stability import moved_share, total_moves
 
@@ -51,18 +51,18 @@ class Study:
 
     def run(
         self, variants: Sequence[Settings], *, em: bool, rejected: int
-    ) -> tuple[Result, Census]:
-        """Try settings that differ in ``segments``. The census is of those that predict best."""
+    ) -> tuple[Result, SegmentStatistics]:
+        """Try settings that differ in ``segments``. The statistics are of the best."""
         with ThreadPoolExecutor(2) as threads:
             baselines = threads.submit(self.methods.baselines)
             entries = sorted(map(self._enter, variants), key=lambda e: e.marks.overall.log_loss)
             best, chances = entries[0], baselines.result()
             if em:
                 log.info("Fitting the EM baseline; --no-em leaves it out.")
-                chances["em"] = self.methods.em(best.replay.census.history)
+                chances["em"] = self.methods.em(best.replay.statistics.history)
             judged = threads.map(self._judge.mark, chances.values(), repeat(best.slices.slicings))
             marks = {"segments": best.marks, **dict(zip(chances, judged, strict=True))}
-        return self._result(entries, marks, rejected), best.replay.census
+        return self._result(entries, marks, rejected), best.replay.statistics
 
     def _enter(self, settings: Settings) -> _Entry:
         log.info("Replaying with --segments %s.", settings.segments)
@@ -87,11 +87,11 @@ class Study:
             methods=methods,
             differences=differences,
             over_time=slices.over_time(marks, timeline.time),
-            by_segment=slices.by_segment(marks, replayed.census.sizes),
+            by_segment=slices.by_segment(marks, replayed.statistics.sizes),
             by_history=slices.by_history(marks),
             stability=[
                 Snapshot(**vars(revision), moved=moved_share(revision.moves))
-                for revision in replayed.census.history
+                for revision in replayed.statistics.history
             ],
             candidates=[_candidate(entry, marks["pool"]) for entry in entries],
             helped=helped,
@@ -116,11 +116,11 @@ class Study:
 
 
 def _candidate(entry: _Entry, pool: Marks) -> Candidate:
-    census = entry.replay.census
+    statistics = entry.replay.statistics
     return Candidate(
         **vars(entry.marks.overall),
         segments=entry.replay.settings.segments,
-        found=len(census.sizes),
+        found=len(statistics.sizes),
         against_pool=entry.marks.minus(pool),
-        moved=moved_share(total_moves(census.history)),
+        moved=moved_share(total_moves(statistics.history)),
     )

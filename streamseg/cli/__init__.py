@@ -92,8 +92,15 @@ def _root(
     """Live customer segments from a stream of clicks, purchases or ratings."""
 
 
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno == logging.WARNING else "") + super().format(record)
+
+
 def _log_to_stderr() -> None:
-    logging.basicConfig(format="%(message)s")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Plain())
+    logging.basicConfig(handlers=[handler])
     for package in ("streamseg", "streamseg_connectors"):
         logging.getLogger(package).setLevel(logging.INFO)
 

@@ -78,11 +78,11 @@ def command(
     logs = Logs(paths, settings, catalogue=catalogue, strict=options.strict, rejects_file=rejects)
     with reading(logs):
         study = Study(Timeline.read(logs, catalogue), settings, options.success)
-        result, census = study.run(variants, em=not options.no_em, rejected=logs.rejected)
+        result, statistics = study.run(variants, em=not options.no_em, rejected=logs.rejected)
     if report:
         source = ", ".join(Path(name_of(path)).name for path in paths)
         with whole_file(report) as file:
-            file.write(report_page(asdict(result), census, source).encode())
+            file.write(report_page(asdict(result), statistics, source).encode())
     if as_json:
         for note in result.notes:
             log.info("%s", note)

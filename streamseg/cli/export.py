@@ -11,7 +11,7 @@ EXAMPLE = "streamseg export --state state --out segments.csv --scores scores.par
 def command(saved: ServeOptions, out: Out = None, scores: Scores = None) -> None:
     """Write a state's segments and scores. With no file named, print the segments as CSV."""
     check_outputs({"--out": out, "--scores": scores})
-    from streamseg.service.saved import open_saved
+    from streamseg.cluster.saved import open_saved
     from streamseg_connectors.files import write_csv
 
     state = open_saved(saved.state)

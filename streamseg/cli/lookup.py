@@ -16,14 +16,14 @@ def command(
     user: Annotated[str, typer.Argument(metavar="USER", help="The user's id.")], saved: ServeOptions
 ) -> None:
     """Print one user's segment and scores as JSON. For an unknown user, the exit status is 1."""
-    from streamseg.events.ids import id_text
+    from streamseg.cluster.saved import open_saved
     from streamseg.events.rejects import quote
-    from streamseg.service.saved import open_saved
-    from streamseg.state.folder import Folder
+    from streamseg.events.values.ids import id_text
+    from streamseg.storage.folder import Folder
 
     state = open_saved(saved.state)
     found = state.lookup(id_text(user) or "")
     if found is None:
-        empty = "" if state.census().users else ", which has no users yet"
+        empty = "" if state.statistics().users else ", which has no users yet"
         raise StreamsegError(f"unknown user: {quote(user)} is not in {Folder(saved.state)}{empty}")
     print(json.dumps(asdict(found)))

@@ -41,8 +41,8 @@ def command(
     """Feed logs through the engine, and show the segments. If it fails, the state is unchanged."""
     outputs = {"--out": out, "--scores": scores, "--rejects": rejects}
     check_outputs(outputs, [*paths, settings.items] if settings.items else paths)
-    from streamseg.engine.opening import open_engine
-    from streamseg.state.store import Store
+    from streamseg.engine.restoring import open_engine
+    from streamseg.storage.store import Store
     from streamseg_connectors.files import total_size
 
     total_size(paths)  # A name that is mistyped should not leave an empty state behind.
@@ -89,29 +89,29 @@ def _feed(
 
 
 def _report(engine: "Engine", logs: "Logs", as_json: bool) -> None:
-    census = engine.census()
-    filled = sum(size > 0 for size in census.sizes.values())
+    statistics = engine.statistics()
+    filled = sum(size > 0 for size in statistics.sizes.values())
     if isinstance(asked := engine.settings.segments, int) and 0 < filled < asked:
         log.warning(
-            "warning: --segments is %d, but the users' scores differ enough for only %d",
+            "--segments is %d, but the users' scores differ enough for only %d",
             asked,
             filled,
         )
     if not as_json:
         from streamseg.views.terminal import show_segments
 
-        show_segments(census)
+        show_segments(statistics)
         return
     summary = {
         "events": logs.accepted,
         "rejected": logs.rejected,
         "rejected_by_cause": dict(logs.causes),
-        "total_events": census.events,
-        "users": census.users,
-        "unassigned": census.unassigned,
+        "total_events": statistics.events,
+        "users": statistics.users,
+        "unassigned": statistics.unassigned,
         "items": engine.item_count(),
         "categories": engine.category_count(),
         "model": engine.version,
-        "segments": [asdict(profile) for profile in census.profiles()],
+        "segments": [asdict(profile) for profile in statistics.profiles()],
     }
     print(json.dumps(summary, allow_nan=False))

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar
 
 import typer
 
-from streamseg.service.cluster.options import Partitioner
+from streamseg.cluster.options import Partitioner
 from streamseg.settings import Options, option
 
 EXAMPLE = "streamseg reshard --state single --to shared --partitions 12 --partitioner java"
@@ -35,9 +35,9 @@ def command(
     ] = None,
 ) -> None:
     """Copy a state from a single worker to a cluster, or back."""
-    from streamseg.service.cluster.reshard import reshard
-    from streamseg.state.folder import Folder
+    from streamseg.cluster.reshard import reshard
+    from streamseg.storage.folder import Folder
 
-    users = reshard(options.state, to, partitions, options.partitioner).census().users
+    users = reshard(options.state, to, partitions, options.partitioner).statistics().users
     shape = f"{partitions} shards" if partitions else "a single worker's state"
     print(f"Copied {users:,} users to {shape} in {Folder(to)}.")

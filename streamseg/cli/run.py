@@ -1,6 +1,6 @@
 """``streamseg run``: the live service."""
 
-from streamseg.service.cluster.options import ClusterOptions
+from streamseg.cluster.options import ClusterOptions
 from streamseg.service.http.options import HttpOptions
 from streamseg.service.logs import configure_logs
 from streamseg.service.options import RunOptions
@@ -24,7 +24,7 @@ def command(
     listening = None if options.until_end and "listen" not in http.model_fields_set else http
     with stopping_on_signal() as stop:
         if cluster.cluster:
-            from streamseg.service.cluster.run import run_member
+            from streamseg.cluster.run import run_member
 
             run_member(options, listening, cluster, settings, stop, retune=saved.retune)
         else:

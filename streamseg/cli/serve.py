@@ -21,9 +21,9 @@ def command(saved: ServeOptions, http: HttpOptions) -> None:
     """Answer lookups and show the dashboard from a saved state, with no Kafka."""
     from prometheus_client import CollectorRegistry
 
+    from streamseg.cluster.saved import open_saved
     from streamseg.service.http.server import serving
     from streamseg.service.http.source import EngineSource, Status
-    from streamseg.service.saved import open_saved
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):

@@ -9,11 +9,11 @@ from streamseg.columnar.arrays import Bytes, Floats, Int16s, Int32s
 from streamseg.columnar.ids import IdTable, id_of
 from streamseg.columnar.jit import brief_kernel
 from streamseg.engine.records import Lookup
-from streamseg.model.cells import EXPECTED, Cells
-from streamseg.model.live import Live
-from streamseg.model.pool import Pool
+from streamseg.model.online.assigner import Assigner
+from streamseg.model.pools.cells import EXPECTED, Cells
+from streamseg.model.pools.counts import Pool
+from streamseg.model.pools.scores import score, scores
 from streamseg.model.sample import UNASSIGNED
-from streamseg.model.scores import score, scores
 from streamseg.state.accumulators import packed
 from streamseg.state.ledger import Ledger
 from streamseg_connectors.buffers import from_numpy
@@ -29,7 +29,7 @@ def find_user(ledger: Ledger, user: str) -> int:
     return number if 0 <= number < len(sizes) and sizes[number] else -1
 
 
-def lookup(ledger: Ledger, live: Live | None, user: str) -> Lookup | None:
+def lookup(ledger: Ledger, assigner: Assigner | None, user: str) -> Lookup | None:
     if (number := find_user(ledger, user)) < 0:
         return None
     cells, names = ledger.cells, ledger.categories.known
@@ -39,20 +39,26 @@ def lookup(ledger: Ledger, live: Live | None, user: str) -> Lookup | None:
     categories = [names[category] for category in cells.category[start : start + size].tolist()]
     scored = dict(sorted(zip(categories, values.tolist(), strict=False)))
     events = ledger.accumulators.events.item(number)
-    if live is None:
+    if assigner is None:
         return Lookup(user, None, None, events, scored, 0)
-    confidence = live.confidence(cells, np.array([number], np.int32)).item()
-    return Lookup(user, live.segment.item(number), confidence, events, scored, live.model.version)
+    confidence = assigner.confidence(cells, np.array([number], np.int32)).item()
+    return Lookup(
+        user, assigner.segment.item(number), confidence, events, scored, assigner.model.version
+    )
 
 
-def segments_of(live: Live | None, users: Int32s) -> Int16s:
-    return np.full(len(users), UNASSIGNED, np.int16) if live is None else live.segment[users]
+def segments_of(assigner: Assigner | None, users: Int32s) -> Int16s:
+    return (
+        np.full(len(users), UNASSIGNED, np.int16) if assigner is None else assigner.segment[users]
+    )
 
 
-def users_table(ledger: Ledger, live: Live | None) -> pa.Table:
+def users_table(ledger: Ledger, assigner: Assigner | None) -> pa.Table:
     users = ledger.present_users()
-    segment = segments_of(live, users).astype(np.int32)
-    confidence = np.zeros(len(users)) if live is None else live.confidence(ledger.cells, users)
+    segment = segments_of(assigner, users).astype(np.int32)
+    confidence = (
+        np.zeros(len(users)) if assigner is None else assigner.confidence(ledger.cells, users)
+    )
     return pa.table(
         {
             "user": ledger.users.names_of(users),

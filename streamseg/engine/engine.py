@@ -13,24 +13,24 @@ from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s, prefixed, 
 from streamseg.columnar.memory import release_memory
 from streamseg.columnar.threads import side_by_side
 from streamseg.engine import answers
-from streamseg.engine.census import Census, count_moves
 from streamseg.engine.drift import Drift
 from streamseg.engine.ingest import ingest
 from streamseg.engine.records import Cause, Lookup, Moves, Revision
 from streamseg.engine.saving import dump_catalogue, load_catalogue, load_revision
 from streamseg.engine.schedule import MAX_TICK, Schedule
+from streamseg.engine.statistics import SegmentStatistics, count_moves
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue, categorize
-from streamseg.model.fit import fit
-from streamseg.model.live import Live
+from streamseg.model.fitting.fit import fit
 from streamseg.model.model import Model
+from streamseg.model.online.assigner import Assigner
 from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.settings import Settings
 from streamseg.state import packing, sampling
-from streamseg.state.bundle import Bundle
 from streamseg.state.clock import Clock, microseconds
 from streamseg.state.ledger import Encoded, Ledger
 from streamseg.state.rescoring import rescore
+from streamseg.storage.bundle import Bundle
 from streamseg_connectors.buffers import from_numpy, strings
 
 _HISTORY = 200
@@ -41,7 +41,7 @@ class Engine:
     """One ledger and the model at work on it.
 
     One thread, the writer, calls whatever changes it. ``lookup``, ``lookups``, ``members``,
-    ``segment_of`` and ``census`` may be called from any thread. They wait for a few thousand
+    ``segment_of`` and ``statistics`` may be called from any thread. They wait for a few thousand
     events at most: longer work is done on the side, and only swapped in under the lock.
     """
 
@@ -53,7 +53,7 @@ class Engine:
         self.history: list[Revision] = []
         self.on_moves: Callable[[Moves], None] | None = None
         self.ledger = Ledger(settings)
-        self.live: Live | None = None
+        self.assigner: Assigner | None = None
         self.schedule, self.clock, self._drift = Schedule(), Clock(), Drift()
         self.lock = threading.Lock()
 
@@ -63,12 +63,12 @@ class Engine:
 
     @property
     def model(self) -> Model | None:
-        return None if self.live is None else self.live.model
+        return None if self.assigner is None else self.assigner.model
 
     @property
     def version(self) -> int:
         """The model's version, or 0 before the first."""
-        return 0 if self.live is None else self.live.model.version
+        return 0 if self.assigner is None else self.assigner.model.version
 
     @property
     def categories(self) -> list[str]:
@@ -142,21 +142,21 @@ class Engine:
     def _make_room(self) -> None:
         """Copying large arrays needs no lock. New categories and labels change shapes, and do."""
         self.ledger.grow()
-        if self.live is not None:
-            self.live.reserve(len(self.ledger.users), (), ())
+        if self.assigner is not None:
+            self.assigner.reserve(len(self.ledger.users), (), ())
         with self.lock:
             self.ledger.make_room()
-            if self.live is not None:
-                self.live.reserve(len(self.ledger.users), self.categories, self.labels)
+            if self.assigner is not None:
+                self.assigner.reserve(len(self.ledger.users), self.categories, self.labels)
 
     def _count(self, events: Encoded) -> Int16s:
-        live = self.live
-        trace = ingest(self.ledger, live, events, self.lock)
+        assigner = self.assigner
+        trace = ingest(self.ledger, assigner, events, self.lock)
         self.schedule.events += len(events.user)
         self.clock.observe(events.time)
-        if live is not None and self.settings.snapshot_every is not None:
+        if assigner is not None and self.settings.snapshot_every is not None:
             self._drift.observe(trace.surprise)
-        if live is not None and self.on_moves:
+        if assigner is not None and self.on_moves:
             users, first = np.unique(events.user, return_index=True)
             self._announce(users, trace.segment[first], "user")
         return trace.segment
@@ -172,30 +172,33 @@ class Engine:
         self.schedule.swept(self.ledger.observation_count())
 
     def _withdraw(self, rows: Int64s, cause: Cause) -> None:
-        ledger, live = self.ledger, self.live
+        ledger, assigner = self.ledger, self.assigner
         for start in range(0, len(rows), MAX_TICK):
             some = rows[start : start + MAX_TICK]
             users = np.unique(ledger.keys.rows[some, 0])
-            old = answers.segments_of(live, users)
+            old = answers.segments_of(assigner, users)
             with self.lock:
                 ledger.withdraw(some)
                 gone = ledger.cells.size[users] == 0
-                if live is not None:
-                    live.remove(users[gone])
-                    live.refresh(ledger.cells, users[~gone])
+                if assigner is not None:
+                    assigner.remove(users[gone])
+                    assigner.refresh(ledger.cells, users[~gone])
             self._announce(users[gone], old[gone], cause)
             self._announce(users[~gone], old[~gone], "user")
 
     def _compact(self) -> None:
         if self.ledger.has_gaps:
             users = self.ledger.present_users()
-            ledger, live = packing.select(self.ledger, users), self.live and self.live.select(users)
+            ledger, assigner = (
+                packing.select(self.ledger, users),
+                self.assigner and self.assigner.select(users),
+            )
             with self.lock:
-                self.ledger, self.live = ledger, live
+                self.ledger, self.assigner = ledger, assigner
 
     def _announce(self, users: Int32s, old: Int16s, cause: Cause) -> None:
-        if self.on_moves and self.live is not None:
-            new = self.live.segment[users]
+        if self.on_moves and self.assigner is not None:
+            new = self.assigner.segment[users]
             if (moved := old != new).any():
                 names = self.ledger.users.names_of(users[moved])
                 self.on_moves(Moves(names, old[moved], new[moved], cause, self.version))
@@ -219,7 +222,7 @@ class Engine:
         noise = self.rescore(users)
         self.schedule.snapshot_taken(ledger.observation_count(), self.clock)
         self._drift.restart()
-        return sampling.draw(ledger, users, keys, answers.segments_of(self.live, users), noise)
+        return sampling.draw(ledger, users, keys, answers.segments_of(self.assigner, users), noise)
 
     def rescore(self, sampled: Int32s | None = None) -> Floats:
         """Make every score exact under the current pool. Returns the sampled users' noise."""
@@ -233,12 +236,14 @@ class Engine:
     def adopt(self, model: Model) -> None:
         """A snapshot's last step: place everyone under a model, then swap it in."""
         ledger, users = self.ledger, self.ledger.present_users()
-        live = Live(model, self.categories, self.labels, ledger.cells, len(ledger.users), self.live)
-        old = answers.segments_of(self.live, users)
-        moves = count_moves(old, live.segment[users])
-        revision = Revision(model.version, self.events, live.sizes(), moves)
+        assigner = Assigner(
+            model, self.categories, self.labels, ledger.cells, len(ledger.users), self.assigner
+        )
+        old = answers.segments_of(self.assigner, users)
+        moves = count_moves(old, assigner.segment[users])
+        revision = Revision(model.version, self.events, assigner.sizes(), moves)
         with self.lock:
-            self.live, self.history = live, [*self.history, revision][-_HISTORY:]
+            self.assigner, self.history = assigner, [*self.history, revision][-_HISTORY:]
         self._drift.restart()
         self._announce(users, old, "model")
 
@@ -246,32 +251,38 @@ class Engine:
 
     def lookup(self, user: str) -> Lookup | None:
         with self.lock:
-            return answers.lookup(self.ledger, self.live, user)
+            return answers.lookup(self.ledger, self.assigner, user)
 
     def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]:
         """The model's version, and several lookups under it."""
         with self.lock:
-            return self.version, [answers.lookup(self.ledger, self.live, user) for user in users]
+            return self.version, [
+                answers.lookup(self.ledger, self.assigner, user) for user in users
+            ]
 
     def members(self, segment: int) -> tuple[int, pa.Array] | None:
         """The model's version and the users in a segment, or None if there is no such segment."""
         with self.lock:
-            if self.live is None or segment not in self.live.sizes():
+            if self.assigner is None or segment not in self.assigner.sizes():
                 return None
             version, names = self.version, self.ledger.users.names()
-            users = np.flatnonzero(self.live.segment[: len(names)] == segment)
+            users = np.flatnonzero(self.assigner.segment[: len(names)] == segment)
         return version, names.take(from_numpy(users))
 
     def segment_of(self, user: str) -> int | None:
         with self.lock:
             number = answers.find_user(self.ledger, user)
-            return None if number < 0 or self.live is None else self.live.segment.item(number)
+            return (
+                None if number < 0 or self.assigner is None else self.assigner.segment.item(number)
+            )
 
-    def census(self) -> Census:
+    def statistics(self) -> SegmentStatistics:
         with self.lock:
-            live, users = self.live, self.ledger.user_count
-            sizes, credited = (live.sizes(), live.credited()) if live else ({}, np.zeros((0, 0, 0)))
-            return Census(self.events, users, sizes, self.model, credited, self.history)
+            assigner, users = self.assigner, self.ledger.user_count
+            sizes, credited = (
+                (assigner.sizes(), assigner.credited()) if assigner else ({}, np.zeros((0, 0, 0)))
+            )
+            return SegmentStatistics(self.events, users, sizes, self.model, credited, self.history)
 
     def item_count(self) -> int:
         self._compact()
@@ -281,7 +292,7 @@ class Engine:
         return int(np.count_nonzero(self.ledger.pool.by_category.any(axis=1)))
 
     def users_table(self) -> pa.Table:
-        return answers.users_table(self.ledger, self.live)
+        return answers.users_table(self.ledger, self.assigner)
 
     def scores_tables(self) -> Iterator[pa.Table]:
         return answers.scores_tables(self.ledger)
@@ -303,9 +314,9 @@ class Engine:
             **prefixed("clock", self.clock.dump()),
             **prefixed("drift", self._drift.dump()),
         }
-        if self.live is not None:
-            meta["model"], model = self.live.model.dump()
-            arrays |= prefixed("model", model) | prefixed("live", self.live.dump())
+        if self.assigner is not None:
+            meta["model"], model = self.assigner.model.dump()
+            arrays |= prefixed("model", model) | prefixed("live", self.assigner.dump())
         return Bundle(meta, arrays)
 
     @classmethod
@@ -325,5 +336,7 @@ class Engine:
         engine.clock, engine._drift = Clock(under("clock", arrays)), Drift(under("drift", arrays))
         if "model" in meta:
             model = Model.load(meta["model"], under("model", arrays))
-            engine.live = Live.load(model, engine.categories, engine.labels, under("live", arrays))
+            engine.assigner = Assigner.load(
+                model, engine.categories, engine.labels, under("live", arrays)
+            )
         return engine

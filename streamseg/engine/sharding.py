@@ -9,11 +9,11 @@ from streamseg.columnar.arrays import Bools
 from streamseg.engine.engine import Engine
 from streamseg.engine.ingest import ingest
 from streamseg.events.batch import Batch
-from streamseg.model.pool import CATEGORY
+from streamseg.model.pools.counts import CATEGORY
 from streamseg.state import packing
 from streamseg.state.clock import Clock
 from streamseg.state.ledger import Ledger
-from streamseg.state.tally import Tally, shared_pool
+from streamseg.state.pool_counts import PoolCounts, shared_pool
 from streamseg_connectors.buffers import from_numpy
 
 _ROWS = 1 << 16
@@ -29,25 +29,27 @@ class PoolShare:
     def __init__(self, engine: Engine) -> None:
         self._engine, ledger = engine, engine.ledger
         self.is_cheap = ledger.pool.kind == CATEGORY
-        self._others = Tally.in_pool(ledger).minus(Tally.of(ledger)) if self.is_cheap else None
+        self._others = (
+            PoolCounts.in_pool(ledger).minus(PoolCounts.of(ledger)) if self.is_cheap else None
+        )
 
-    def give(self) -> Tally:
+    def give(self) -> PoolCounts:
         ledger = self._engine.ledger
         if self._others is None:
-            return Tally.of(ledger)
-        return Tally.in_pool(ledger).minus(self._others)
+            return PoolCounts.of(ledger)
+        return PoolCounts.in_pool(ledger).minus(self._others)
 
-    def take(self, total: Tally, given: Tally) -> None:
+    def take(self, total: PoolCounts, given: PoolCounts) -> None:
         """``given`` is this shard's part of ``total``, from whichever moment that was."""
         if self._others is None:
             share_pool(self._engine, total, given)
         else:
             others = total.minus(given)
-            share_pool(self._engine, Tally.sum([self.give(), others]))
+            share_pool(self._engine, PoolCounts.sum([self.give(), others]))
             self._others = others
 
 
-def share_pool(engine: Engine, total: Tally, own: Tally | None = None) -> None:
+def share_pool(engine: Engine, total: PoolCounts, own: PoolCounts | None = None) -> None:
     """Score under everyone's counts from now on; ``Engine.rescore`` sees to what is there.
 
     ``own`` is this engine's part of ``total``. Leave it out if nothing has changed since.
@@ -57,8 +59,8 @@ def share_pool(engine: Engine, total: Tally, own: Tally | None = None) -> None:
         ledger.categories.intern(total.categories)
         ledger.labels.intern(total.labels)
         ledger.make_room()
-        if engine.live is not None:
-            engine.live.reserve(len(ledger.users), engine.categories, engine.labels)
+        if engine.assigner is not None:
+            engine.assigner.reserve(len(ledger.users), engine.categories, engine.labels)
     pool = shared_pool(ledger, total, own)
     with engine.lock:
         ledger.pool, ledger.shares_pool = pool, True
@@ -69,9 +71,9 @@ def subset(engine: Engine, keep: Bools) -> Engine:
     """An engine with the model, the pool, and the rows of ``users_table`` that ``keep`` picks."""
     users = engine.ledger.present_users()[keep]
     part = Engine(engine.settings, engine.catalogue)
-    part.ledger, part.live = (
+    part.ledger, part.assigner = (
         packing.select(engine.ledger, users),
-        engine.live and engine.live.select(users),
+        engine.assigner and engine.assigner.select(users),
     )
     part.ledger.shares_pool = True
     part.clock = Clock(engine.clock.dump())

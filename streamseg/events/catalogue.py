@@ -12,14 +12,13 @@ from streamseg.columnar.arrays import Int32s
 from streamseg.columnar.arrow import list_bounds
 from streamseg.columnar.ids import Ids
 from streamseg.errors import InputError
-from streamseg.events.account import Account
 from streamseg.events.batch import NO_CATEGORY, Batch
-from streamseg.events.categories import read_categories
-from streamseg.events.checker import describe_choice
-from streamseg.events.coded import Coded, as_lists
 from streamseg.events.columns import CATEGORY_NAMES, ITEM_NAMES, Columns, Role, values_of
-from streamseg.events.ids import read_ids
-from streamseg.events.rejects import rejects_of
+from streamseg.events.rejects import RejectSummary, rejects_of
+from streamseg.events.validator import describe_choice
+from streamseg.events.values.categories import read_categories
+from streamseg.events.values.dictionary import Coded, as_lists
+from streamseg.events.values.ids import read_ids
 from streamseg.events.vocabulary import too_many_categories
 from streamseg.settings import MAX_CATEGORIES, Settings
 from streamseg_connectors.buffers import from_numpy, numbers, string_lists
@@ -91,7 +90,7 @@ def read_catalogue(settings: Settings) -> Catalogue | None:
 
 def _read_parts(path: str, columns: Columns) -> Iterator[tuple[pa.Array, pa.Array]]:
     names: set[str] = set()
-    account, layout = Account(), None
+    account, layout = RejectSummary(), None
     for rows in read_rows(path, columns.known, wanted=columns.wants):
         if layout is None or (layout != rows.layout and layout.kind != "records"):
             layout = rows.layout
@@ -110,7 +109,7 @@ def _read_parts(path: str, columns: Columns) -> Iterator[tuple[pa.Array, pa.Arra
     if not account.accepted:
         raise InputError(f"{path}: the catalogue is empty")
     if account.rejected:
-        log.warning("warning: in the catalogue, %s", account)
+        log.warning("in the catalogue, %s", account)
 
 
 def _announce(path: str, layout: Layout, columns: Columns) -> None:

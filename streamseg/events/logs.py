@@ -7,16 +7,15 @@ from contextlib import closing
 from pathlib import Path
 
 from streamseg.errors import InputError
-from streamseg.events.account import Account, rejects_writer
-from streamseg.events.ahead import read_ahead
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue
-from streamseg.events.checker import Checker
 from streamseg.events.columns import values_of
-from streamseg.events.doubts import Doubts
-from streamseg.events.epochs import disguised_dates
 from streamseg.events.fingerprints import Fingerprints
-from streamseg.events.rejects import Reject, quote
+from streamseg.events.prefetch import prefetched
+from streamseg.events.rejects import Reject, RejectSummary, quote, rejects_writer
+from streamseg.events.validator import Validator
+from streamseg.events.values.epochs import disguised_dates
+from streamseg.events.warnings import LogWarnings
 from streamseg.settings import Settings, flag
 from streamseg_connectors.files import Meter, name_of, read_rows, total_size
 from streamseg_connectors.rows import Layout, Rows
@@ -63,8 +62,8 @@ class Logs:
         self.finished = False
         self._paths, self._settings, self._strict = paths, settings, strict
         self._rejects_file, self._fingerprints = rejects_file, fingerprints
-        self._checker, self._remembered = Checker(settings, labels, categories), remembered
-        self._account, self._doubts = Account(), Doubts(settings, catalogue)
+        self._validator, self._remembered = Validator(settings, labels, categories), remembered
+        self._account, self._doubts = RejectSummary(), LogWarnings(settings, catalogue)
 
     @property
     def accepted(self) -> int:
@@ -81,7 +80,7 @@ class Logs:
     def __iter__(self) -> Iterator[Batch]:
         with (
             rejects_writer(self._rejects_file) as keep,
-            closing(read_ahead(self._checked())) as ahead,
+            closing(prefetched(self._checked())) as ahead,
         ):
             for batch, rows, rejects in ahead:
                 self._count(rows, rejects)
@@ -99,7 +98,7 @@ class Logs:
             fingerprint = self._fingerprints and self._fingerprints.start(name)
             for rows in self._rows(path, name):
                 try:
-                    batch, rejects = self._checker.check(rows)
+                    batch, rejects = self._validator.check(rows)
                 except InputError as error:
                     raise InputError(f"{name}: {error}{_first_row(rows)}") from None
                 if fingerprint:
@@ -110,7 +109,7 @@ class Logs:
 
     def _rows(self, path: str, name: str) -> Iterator[Rows]:
         """A log's rows. A field that no record has is a missing column, as it is in a table."""
-        columns = self._checker.columns
+        columns = self._validator.columns
         fields: dict[str, None] = {}
         count = 0
         for rows in read_rows(path, columns.known, wanted=columns.wants, meter=self.meter):
@@ -125,20 +124,20 @@ class Logs:
             yield rows
         layout = Layout("records", tuple(filter(None, fields)))
         if layout.names and (missing := columns.missing(layout)):
-            raise InputError(f"{name}: {self._checker.explain(missing[0], layout)}")
+            raise InputError(f"{name}: {self._validator.explain(missing[0], layout)}")
         if not count:
-            log.warning("warning: %s is empty: it has no events", name)
+            log.warning("%s is empty: it has no events", name)
 
     def _question_positions(self, name: str, layout: Layout) -> None:
         """A position that fitted an earlier log must not swap the columns of this one."""
-        for setting, doubt in self._checker.columns.crossed(layout):
+        for setting, doubt in self._validator.columns.crossed(layout):
             if setting in self._remembered:
                 raise InputError(
                     f"{name}: the state's {doubt}. Give {flag(setting)} to say which is meant"
                 )
 
     def _question_times(self, name: str, rows: Rows) -> None:
-        found = self._checker.columns.find(rows.layout).get("time")
+        found = self._validator.columns.find(rows.layout).get("time")
         if not found or self._settings.time_format:
             return
         if question := disguised_dates(values_of(rows, found)):
@@ -158,9 +157,9 @@ class Logs:
         if self.accepted and self._settings.window and not self.timed:
             raise InputError("--window needs the time of events: name its column with --time-col")
         if self.rejected:
-            log.warning("warning: %s", self._account)
+            log.warning("%s", self._account)
         if self.accepted:
-            self._doubts.warn(self._checker.vocabulary)
+            self._doubts.warn(self._validator.vocabulary)
 
 
 def _first_row(rows: Rows) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from streamseg.columnar.arrays import Int32s
-from streamseg.events.categories import Names
-from streamseg.events.coded import Coded
 from streamseg.events.rejects import Faults, quote
+from streamseg.events.values.categories import Names
+from streamseg.events.values.dictionary import Coded
 from streamseg.settings import MAX_CATEGORIES, MAX_LABELS
 from streamseg_connectors.rows import Fault
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Floats, prefixed, under
-from streamseg.model.factorize import Factors
-from streamseg.model.latent import Classes
-from streamseg.model.portrait import Portrait
+from streamseg.model.fitting.factorize import Factors
+from streamseg.model.fitting.latent import Classes
+from streamseg.model.fitting.summary import FitSummary
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,26 +32,30 @@ class Model:
     factors: Factors
     classes: Classes
     """The segments as latent classes, which give each user's confidence."""
-    portrait: Portrait
+    summary: FitSummary
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
         """Values that JSON can hold, and arrays."""
         meta, arrays = _split(self, skip=tuple(_PARTS))
         for name in _PARTS:
-            meta[name], part = _split(getattr(self, name))
-            arrays |= prefixed(name, part)
+            meta[_SAVED_AS[name]], part = _split(getattr(self, name))
+            arrays |= prefixed(_SAVED_AS[name], part)
         return meta, arrays
 
     @classmethod
     def load(cls, meta: dict[str, Any], arrays: Arrays) -> "Model":
         parts = {
-            name: _join(kind, meta[name], under(name, arrays)) for name, kind in _PARTS.items()
+            name: _join(kind, meta[_SAVED_AS[name]], under(_SAVED_AS[name], arrays))
+            for name, kind in _PARTS.items()
         }
-        model: Model = _join(cls, meta | parts, arrays)
+        model: Model = _join(
+            cls, {k: v for k, v in meta.items() if k not in _SAVED_AS.values()} | parts, arrays
+        )
         return model
 
 
-_PARTS: dict[str, type] = {"factors": Factors, "classes": Classes, "portrait": Portrait}
+_PARTS: dict[str, type] = {"factors": Factors, "classes": Classes, "summary": FitSummary}
+_SAVED_AS = {"factors": "factors", "classes": "classes", "summary": "portrait"}
 
 
 def _split(value: Any, skip: tuple[str, ...] = ()) -> tuple[dict[str, Any], Arrays]:

@@ -56,7 +56,7 @@ class Profile:
 
 
 def profiles(model: Model, sizes: Mapping[int, int], credited: Floats) -> list[Profile]:
-    """Describe each segment, from its present size and ``Live.credited``."""
+    """Describe each segment, from its present size and ``Assigner.credited``."""
     assigned, kinds = max(sum(sizes.values()), 1), _kinds(model)
     result = []
     for index, segment in enumerate(model.ids):
@@ -79,20 +79,20 @@ def profiles(model: Model, sizes: Mapping[int, int], credited: Floats) -> list[P
 
 
 def _kinds(model: Model) -> list[Kind]:
-    portrait = model.portrait
+    summary = model.summary
     if model.pool == "choice":
         # Keeping to the most popular items is far from the pool too, but it is not esoteric.
-        size = portrait.observations
-        far = (size * portrait.surprise).sum(axis=1) > _SLIGHT * size.sum(axis=1)
+        size = summary.observations
+        far = (size * summary.surprise).sum(axis=1) > _SLIGHT * size.sum(axis=1)
     else:
         squares = np.nan_to_num(model.centroids**2, posinf=0).sum(axis=1)
-        far = squares > max(1.05 * np.average(squares, weights=portrait.users), _SLIGHT**2)
+        far = squares > max(1.05 * np.average(squares, weights=summary.users), _SLIGHT**2)
     return ["esoteric" if is_far else "mainstream" for is_far in far]
 
 
 def _traits(model: Model, index: int) -> list[Trait]:
-    portrait = model.portrait
-    distance, size = portrait.distance[index], portrait.observations[index]
+    summary = model.summary
+    distance, size = summary.distance[index], summary.observations[index]
     # The lower end of a confidence interval, so that a rare category does not lead by chance.
     surely = distance - _SIGNIFICANT / np.sqrt(np.maximum(size, 1))
     telling = np.flatnonzero((surely > 0) & (distance > _SLIGHT))
@@ -102,22 +102,22 @@ def _traits(model: Model, index: int) -> list[Trait]:
 
 def _trait(model: Model, index: int, name: str, rows: slice) -> Trait:
     """How a segment differs from the pool in these categories taken together."""
-    portrait, size = model.portrait, model.portrait.observations[index, rows]
-    counts, expected = portrait.counts[index, rows].sum(0), portrait.expected[index, rows].sum(0)
+    summary, size = model.summary, model.summary.observations[index, rows]
+    counts, expected = summary.counts[index, rows].sum(0), summary.expected[index, rows].sum(0)
     # Both are chi-squares over all the observations, so the larger says more.
     excess = (counts - expected) / np.sqrt(np.maximum(expected, 0) + 1)
-    surprise = float(np.average(portrait.surprise[index, rows], weights=size))
+    surprise = float(np.average(summary.surprise[index, rows], weights=size))
     if model.pool == "choice" or surprise**2 * size.sum() > excess @ excess:
         return Trait(name, surprise, None, None, None)
     label = 1 if len(counts) == 2 else int(excess.argmax())
-    deviation = float(np.average(portrait.deviation[index, rows], weights=size))
+    deviation = float(np.average(summary.deviation[index, rows], weights=size))
     rate, pool_rate = (float(part[label] / size.sum()) for part in (counts, expected))
     return Trait(name, deviation, model.labels[label], rate, pool_rate)
 
 
 def _describe(model: Model, index: int, traits: list[Trait]) -> str:
     """Such as: more "like" in books (81% vs 52%), toys (70% vs 43%); less "like" in music (…)."""
-    if not model.portrait.users[index]:
+    if not model.summary.users[index]:
         return "formed since the last snapshot"
     whole = _trait(model, index, "", slice(None))
     if len(model.categories) == 1:
@@ -168,10 +168,10 @@ def _percent(rate: float) -> str:
 
 def _twin(model: Model, index: int, sizes: Mapping[int, int]) -> int | None:
     """An earlier segment so near that an average user's observations cannot tell the two apart."""
-    portrait = model.portrait
-    if not portrait.users[index]:
+    summary = model.summary
+    if not summary.users[index]:
         return None
-    near = min((2 * _SLIGHT) ** 2, portrait.users.sum() / portrait.observations.sum())
+    near = min((2 * _SLIGHT) ** 2, summary.users.sum() / summary.observations.sum())
     squares = ((model.centroids[:index] - model.centroids[index]) ** 2).sum(axis=1)
     twins = (model.ids[other] for other in np.flatnonzero(squares < near))
     return next((twin for twin in twins if sizes.get(twin)), None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int64s, UInt64s, prefixed, under
-from streamseg.model.cells import EXPECTED, Cells
+from streamseg.model.pools.cells import EXPECTED, Cells
 
 SAMPLE_USERS = 100_000
 """Above this many users, a model is fitted to a uniform sample and the rest are folded in."""

@@ -5,12 +5,12 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
-from streamseg.service.deadletters import open_dead_letters
 from streamseg.service.metrics import Metrics
 from streamseg.service.options import RunOptions
-from streamseg.service.outbox import Outbox
-from streamseg.service.output import OutputTopic
-from streamseg.state.folder import Folder
+from streamseg.service.sinks.deadletters import open_dead_letters
+from streamseg.service.sinks.outbox import Outbox
+from streamseg.service.sinks.output import OutputTopic
+from streamseg.storage.folder import Folder
 from streamseg_connectors.kafka.admin import Admin
 from streamseg_connectors.kafka.connection import Connection
 

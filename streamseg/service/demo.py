@@ -55,7 +55,7 @@ def run_demo(http: HttpOptions | None, stop: threading.Event) -> None:
 
 
 def _show(engine: Engine, user: str) -> None:
-    show_segments(engine.census())
+    show_segments(engine.statistics())
     lookup = orjson.dumps(engine.lookup(user), option=orjson.OPT_INDENT_2).decode()
     print(f"\nA lookup, as GET /v1/users/{user} answers it:\n{lookup}", flush=True)
 

@@ -3,11 +3,11 @@
 import time
 from collections.abc import Mapping
 
+from streamseg.service.consumer.assignment import Assignment
+from streamseg.service.consumer.fetcher import Fetcher
+from streamseg.service.consumer.metadata import MetadataPoller
 from streamseg.service.context import Context
-from streamseg.service.feed import Feed
-from streamseg.service.fetcher import Fetcher
 from streamseg.service.http.source import Status
-from streamseg.service.watch import Watch
 from streamseg_connectors.kafka.admin import Offsets, Partition
 
 _EVERY = 1.0
@@ -16,7 +16,9 @@ _EVERY = 1.0
 class Health:
     """The loop reports to it. It judges by the clock, so a loop that hangs is noticed too."""
 
-    def __init__(self, feed: Feed, fetcher: Fetcher, watch: Watch, context: Context) -> None:
+    def __init__(
+        self, feed: Assignment, fetcher: Fetcher, watch: MetadataPoller, context: Context
+    ) -> None:
         self._feed, self._fetcher, self._watch, self._context = feed, fetcher, watch, context
         self._patience = context.options.kafka_timeout.total_seconds()
         self._turned = self._measured = time.monotonic()

@@ -16,12 +16,12 @@ import pyarrow as pa
 from streamseg.columnar.arrays import Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
-from streamseg.events.checker import describe_choice
 from streamseg.events.columns import EVENT_WIDTHS, Columns, Found, event_roles, values_of
-from streamseg.events.ids import PADDING, read_ids
-from streamseg.events.numerals import is_ambiguous
 from streamseg.events.rejects import Reject
-from streamseg.events.times import TimeReader
+from streamseg.events.validator import describe_choice
+from streamseg.events.values.ids import PADDING, read_ids
+from streamseg.events.values.numbers import is_ambiguous
+from streamseg.events.values.times import TimeReader
 from streamseg.settings import ReadSettings, flag
 from streamseg_connectors.buffers import whole
 from streamseg_connectors.kafka.writer import Record
@@ -91,7 +91,7 @@ class Encoder:
             if columns == unaided.get(role, ()):
                 continue
             if role in named and role in names and columns != (role,):
-                self._say(f"warning: `run` will need {flag(named[role])} {role} as well")
+                self._say(f"`run` will need {flag(named[role])} {role} as well")
                 continue
             texts = as_text(values_of(rows, columns, lists=role == "category")).to_pylist()
             added[role] = [text or "" for text in texts]

@@ -42,14 +42,14 @@ def produce(paths: Sequence[str], options: ProduceOptions, settings: ReadSetting
     try:
         for part in chain(first, parts):
             for reject in part.rejects[: max(_SHOWN - causes.total(), 0)]:
-                log.warning("warning: %s", reject)
+                log.warning("%s", reject)
             causes.update(reject.cause for reject in part.rejects)
             for stretch in pacer.stretches(part.times):
                 writer.send(part.records[stretch])
             sent += len(part.records)
     except (InputError, UnusableInputError):
         writer.flush()
-        log.warning("warning: %s events were sent before this error", f"{sent:,}")
+        log.warning("%s events were sent before this error", f"{sent:,}")
         raise
     writer.flush()
     _account(sent, causes)
@@ -111,4 +111,4 @@ def _account(sent: int, causes: Counter[str]) -> None:
     if causes.total() > sent:
         raise InputError(f"most rows cannot be used: {summary}")
     if causes:
-        log.warning("warning: %s", summary)
+        log.warning("%s", summary)

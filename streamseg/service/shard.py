@@ -11,7 +11,7 @@ from streamseg.engine.engine import Engine
 from streamseg.errors import StreamsegError
 from streamseg.service.background import Background
 from streamseg.service.context import Context
-from streamseg.state.bundle import Bundle
+from streamseg.storage.bundle import Bundle
 from streamseg_connectors.errors import ConnectorError
 from streamseg_connectors.kafka.admin import Offsets, Partition
 

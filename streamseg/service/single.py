@@ -13,18 +13,18 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Bools
 from streamseg.engine.engine import Engine
-from streamseg.engine.opening import open_engine
-from streamseg.model.fit import fit
+from streamseg.engine.restoring import open_engine
+from streamseg.model.fitting.fit import fit
 from streamseg.model.model import Model
 from streamseg.service.background import Background
+from streamseg.service.consumer.worker import Worker
 from streamseg.service.context import Context
 from streamseg.service.http.options import HttpOptions
 from streamseg.service.http.source import EngineSource
 from streamseg.service.options import RunOptions
 from streamseg.service.shard import Saver, Shard
-from streamseg.service.worker import Worker
 from streamseg.settings import Settings
-from streamseg.state.store import Store
+from streamseg.storage.store import Store
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
 from streamseg_connectors.kafka.committer import Committer
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Int32s, Int64s, widened, with_room
 from streamseg.columnar.jit import inlined, kernel
-from streamseg.model.cells import Cells
+from streamseg.model.pools.cells import Cells
 
 # Entries of `Accumulators.totals`.
 ROWS_USED = 0

@@ -10,12 +10,18 @@ from streamseg.columnar.arrow import list_bounds
 from streamseg.columnar.ids import Ids
 from streamseg.columnar.pairs import Pairs
 from streamseg.events.batch import Batch
-from streamseg.events.labels import label_order
-from streamseg.model.cells import EXPECTED, Cells
-from streamseg.model.pool import CHOICE, KINDS, Pool, choice_entropy, copy_width, sums_width
+from streamseg.events.values.labels import label_order
+from streamseg.model.pools.cells import EXPECTED, Cells
+from streamseg.model.pools.counts import CHOICE, KINDS, Pool, choice_entropy, copy_width, sums_width
 from streamseg.settings import Settings
 from streamseg.state import accumulators
-from streamseg.state.observations import ABSENT, Books, Observations, no_observations, withdraw
+from streamseg.state.observations import (
+    ABSENT,
+    Observations,
+    StateArrays,
+    no_observations,
+    withdraw,
+)
 
 
 class Encoded(NamedTuple):
@@ -84,9 +90,9 @@ class Ledger:
     def observation_count(self) -> int:
         return int(np.count_nonzero(self.observations.mark))
 
-    def books(self) -> Books:
-        verdict = np.empty(EXPECTED + len(self.pool.overall))
-        return Books(self.observations, self.accumulators, self.pool, self._strength, verdict)
+    def arrays(self) -> StateArrays:
+        terms = np.empty(EXPECTED + len(self.pool.overall))
+        return StateArrays(self.observations, self.accumulators, self.pool, self._strength, terms)
 
     def encode(self, batch: Batch) -> Encoded:
         """Give ids to all that a batch names, for ``make_room`` to fit. Nothing is counted yet.
@@ -128,7 +134,7 @@ class Ledger:
 
     def withdraw(self, rows: Int64s) -> None:
         """Take these observations out of the counts. ``packing.select`` frees their memory."""
-        withdraw(self.books(), self.keys.rows, self.copies.rows, rows)
+        withdraw(self.arrays(), self.keys.rows, self.copies.rows, rows)
         self.has_gaps = True
 
     def settle_pool(self) -> None:

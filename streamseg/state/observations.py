@@ -7,8 +7,8 @@ import numpy as np
 from streamseg.columnar.arrays import Float32s, Floats, Int16s, Int32s, Int64s, UInt32s
 from streamseg.columnar.jit import inlined, kernel
 from streamseg.events.batch import NO_TIME
-from streamseg.model.cells import NLL
-from streamseg.model.pool import CATEGORY, Pool, count, judge, total
+from streamseg.model.pools.cells import NLL
+from streamseg.model.pools.counts import CATEGORY, Pool, count, evaluate, total
 from streamseg.state.accumulators import Accumulators, close_cell, find_cell, open_cell
 
 ABSENT = 0
@@ -32,7 +32,7 @@ def no_observations() -> Observations:
     )
 
 
-class Books(NamedTuple):
+class StateArrays(NamedTuple):
     """The arrays that an observation is entered in, as kernels see them."""
 
     observations: Observations
@@ -40,8 +40,8 @@ class Books(NamedTuple):
     pool: Pool
     strength: Int32s
     """(labels,): which label outranks which on a repeat; all equal but for ``strongest``."""
-    verdict: Floats
-    """(2 + labels,): scratch for ``judge``."""
+    terms: Floats
+    """(2 + labels,): scratch for ``evaluate``."""
 
 
 class Entry(NamedTuple):
@@ -54,27 +54,27 @@ class Entry(NamedTuple):
 
 
 @inlined
-def prevails(books: Books, row: Any, label: Any, time: Any) -> Any:
+def prevails(state: StateArrays, row: Any, label: Any, time: Any) -> Any:
     """Whether an event takes the row. Of equal times, or with none, the later arrival does."""
-    held = books.observations.mark[row]
+    held = state.observations.mark[row]
     if held == ABSENT:
         return True
-    if books.strength[label] != books.strength[held - 1]:
-        return books.strength[label] > books.strength[held - 1]
-    return time >= books.observations.time[row] or time == NO_TIME
+    if state.strength[label] != state.strength[held - 1]:
+        return state.strength[label] > state.strength[held - 1]
+    return time >= state.observations.time[row] or time == NO_TIME
 
 
 @inlined
-def enter(books: Books, entry: Entry, label: Any, time: Any) -> None:
+def enter(state: StateArrays, entry: Entry, label: Any, time: Any) -> None:
     """Count a new observation, or relabel the one in its row."""
-    observations, pool, cells = books.observations, books.pool, books.accumulators.cells
+    observations, pool, cells = state.observations, state.pool, state.accumulators.cells
     old = observations.mark[entry.row] - 1
     if old < 0 or time != NO_TIME:
         observations.time[entry.row] = time
     if old == label:
         return
     observations.mark[entry.row] = label + 1
-    cell = open_cell(books.accumulators, entry.user, entry.category)
+    cell = open_cell(state.accumulators, entry.user, entry.category)
     cells.counts[cell, label] += 1
     count(pool, entry.category, entry.copy, label, 1)
     if old >= 0:
@@ -82,33 +82,33 @@ def enter(books: Books, entry: Entry, label: Any, time: Any) -> None:
         count(pool, entry.category, entry.copy, old, -1)
     if pool.kind == CATEGORY:
         return
-    judge(pool, entry.category, entry.copy, label, books.verdict)
+    evaluate(pool, entry.category, entry.copy, label, state.terms)
     if old >= 0:
         # The item is the same, and so is all that the pool expected of it.
-        cells.sums[cell, NLL] += books.verdict[NLL] - observations.nll[entry.row]
+        cells.sums[cell, NLL] += state.terms[NLL] - observations.nll[entry.row]
     else:
         for column in range(cells.sums.shape[1]):
-            cells.sums[cell, column] += books.verdict[column]
-    observations.nll[entry.row] = books.verdict[NLL]
+            cells.sums[cell, column] += state.terms[column]
+    observations.nll[entry.row] = state.terms[NLL]
 
 
 @kernel
-def withdraw(books: Books, keys: Int32s, copies: Int32s, rows: Int64s) -> None:
+def withdraw(state: StateArrays, keys: Int32s, copies: Int32s, rows: Int64s) -> None:
     """Take observations out of all counts.
 
     ``keys`` (observations, 2) holds (user, copy), and ``copies`` (copies, 2) (item, category).
     """
-    observations, accumulators, pool = books.observations, books.accumulators, books.pool
+    observations, accumulators, pool = state.observations, state.accumulators, state.pool
     cells = accumulators.cells
     for row in rows:
         user, copy, label = keys[row, 0], keys[row, 1], observations.mark[row] - 1
         category = copies[copy, 1]
         cell = find_cell(cells, user, category)
         if pool.kind != CATEGORY:
-            judge(pool, category, copy, label, books.verdict)
-            books.verdict[NLL] = observations.nll[row]
+            evaluate(pool, category, copy, label, state.terms)
+            state.terms[NLL] = observations.nll[row]
             for column in range(cells.sums.shape[1]):
-                cells.sums[cell, column] -= books.verdict[column]
+                cells.sums[cell, column] -= state.terms[column]
         count(pool, category, copy, label, -1)
         cells.counts[cell, label] -= 1
         if total(cells.counts, cell) == 0:

@@ -5,7 +5,7 @@ import numpy as np
 from streamseg.columnar.arrays import Arrays, Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import dump_texts, load_texts
 from streamseg.columnar.pairs import Pairs
-from streamseg.model.pool import Pool
+from streamseg.model.pools.counts import Pool
 from streamseg.settings import Settings
 from streamseg.state.accumulators import from_packed, to_packed
 from streamseg.state.ledger import Ledger

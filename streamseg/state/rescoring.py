@@ -6,12 +6,12 @@ from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
 from streamseg.columnar.jit import kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.columnar.threads import side_by_side
-from streamseg.model.cells import ENTROPY, EXPECTED, NLL
-from streamseg.model.pool import CATEGORY, judge, total
+from streamseg.model.pools.cells import ENTROPY, EXPECTED, NLL
+from streamseg.model.pools.counts import CATEGORY, evaluate, total
 from streamseg.model.sample import NOISE_CAP
 from streamseg.state.accumulators import find_cell
 from streamseg.state.ledger import Ledger
-from streamseg.state.observations import ABSENT, Books
+from streamseg.state.observations import ABSENT, StateArrays
 
 _ROWS = 1 << 17
 
@@ -36,7 +36,7 @@ def rescore(ledger: Ledger, sampled: Int32s) -> tuple[Floats, Floats]:
         # From opposite ends, as both write to the observations.
         for start in range(0, len(keys), _ROWS)[:: 1 - 2 * parity]:
             rows = start + np.flatnonzero(keys[start : start + _ROWS, 0] >> 6 & 1 == parity)
-            _rescore(ledger.books(), keys, copies, rows, in_sample, sums, noise)
+            _rescore(ledger.arrays(), keys, copies, rows, in_sample, sums, noise)
         return noise
 
     even, odd = side_by_side(lambda: half(0), lambda: half(1))
@@ -45,7 +45,7 @@ def rescore(ledger: Ledger, sampled: Int32s) -> tuple[Floats, Floats]:
 
 @kernel
 def _rescore(
-    books: Books,
+    state: StateArrays,
     keys: Int32s,
     copies: Int32s,
     rows: Int64s,
@@ -54,7 +54,7 @@ def _rescore(
     noise: Floats,
 ) -> None:
     """Add these ``rows`` to ``sums`` (cells, width) and ``noise`` (categories, d, d)."""
-    cells, verdict = books.accumulators.cells, books.verdict
+    cells, terms = state.accumulators.cells, state.terms
     for at, row in enumerate(rows):
         if at + 2 * AHEAD < len(rows):
             far, near = rows[at + 2 * AHEAD], rows[at + AHEAD]
@@ -62,27 +62,27 @@ def _rescore(
             prefetch(cells.start, keys[far, 0])
             prefetch(cells.size, keys[far, 0])
             prefetch(copies, keys[far, 1])
-            prefetch(books.pool.by_copy, keys[far, 1])
+            prefetch(state.pool.by_copy, keys[far, 1])
             prefetch(cells.category, cells.start[keys[near, 0]])
             prefetch(sums, cells.start[keys[near, 0]])
             prefetch(sums, cells.start[keys[near, 0]] + 1)  # a row often ends in the next line
             prefetch(cells.counts, cells.start[keys[near, 0]] * in_sample[keys[near, 0]])
-        if books.observations.mark[row] == ABSENT:
+        if state.observations.mark[row] == ABSENT:
             continue
-        user, copy, label = keys[row, 0], keys[row, 1], books.observations.mark[row] - 1
+        user, copy, label = keys[row, 0], keys[row, 1], state.observations.mark[row] - 1
         category = copies[copy, 1]
-        judge(books.pool, category, copy, label, verdict)
+        evaluate(state.pool, category, copy, label, terms)
         cell = find_cell(cells, user, category)
         for column in range(sums.shape[1]):
-            sums[cell, column] += verdict[column]
-        books.observations.nll[row] = verdict[NLL]
+            sums[cell, column] += terms[column]
+        state.observations.nll[row] = terms[NLL]
         if in_sample[user]:
-            # From `ENTROPY` on, the verdict becomes the observation's deviation from it.
-            verdict[ENTROPY] = verdict[NLL] - verdict[ENTROPY]
+            # From `ENTROPY` on, the terms becomes the observation's deviation from it.
+            terms[ENTROPY] = terms[NLL] - terms[ENTROPY]
             for column in range(EXPECTED, sums.shape[1]):
-                verdict[column] = (column == EXPECTED + label) - verdict[column]
+                terms[column] = (column == EXPECTED + label) - terms[column]
             weight = min(NOISE_CAP / total(cells.counts, cell), 1.0)
             for one in range(noise.shape[1]):
                 for other in range(noise.shape[1]):
-                    product = verdict[ENTROPY + one] * verdict[ENTROPY + other]
+                    product = terms[ENTROPY + one] * terms[ENTROPY + other]
                     noise[category, one, other] += weight * product

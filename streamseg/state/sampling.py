@@ -3,9 +3,9 @@
 import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int16s, Int32s, UInt64s
-from streamseg.events.labels import label_order
-from streamseg.model.cells import EXPECTED, Cells
-from streamseg.model.pool import ITEM
+from streamseg.events.values.labels import label_order
+from streamseg.model.pools.cells import EXPECTED, Cells
+from streamseg.model.pools.counts import ITEM
 from streamseg.model.sample import Sample
 from streamseg.state.accumulators import packed
 from streamseg.state.ledger import Ledger

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import cache
 
-from streamseg.engine.census import Census
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.views.page import build_page
 from streamseg.views.pictures import picture_data
 
@@ -14,12 +14,14 @@ def dashboard_page() -> str:
     return build_page("dashboard")
 
 
-def dashboard_data(census: Census, status: Mapping[str, object]) -> dict[str, object]:
+def dashboard_data(
+    statistics: SegmentStatistics, status: Mapping[str, object]
+) -> dict[str, object]:
     """``status`` has ``event_rate``, ``lag``, ``model_age`` and ``problem``; any may be None."""
     return {
-        **picture_data(census),
-        "events": census.events,
-        "users": census.users,
-        "model": census.model.version if census.model else 0,
+        **picture_data(statistics),
+        "events": statistics.events,
+        "users": statistics.users,
+        "model": statistics.model.version if statistics.model else 0,
         "status": status,
     }

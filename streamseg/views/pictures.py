@@ -1,9 +1,9 @@
-"""A census as the data that ``assets/pictures.js`` draws. Its size is bounded for any state."""
+"""A statistics as the data that ``assets/pictures.js`` draws. Its size is bounded for any state."""
 
 import numpy as np
 
-from streamseg.engine.census import Census
 from streamseg.engine.records import Revision
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.model.model import Model
 from streamseg.model.profile import Profile
 from streamseg.views.stability import moved_share, total_moves
@@ -15,16 +15,16 @@ _THIN_TAIL = 0.002
 """The share of users at each end of the density that may be left out to give the rest room."""
 
 
-def picture_data(census: Census) -> dict[str, object]:
-    model, profiles = census.model, census.profiles()
+def picture_data(statistics: SegmentStatistics) -> dict[str, object]:
+    model, profiles = statistics.model, statistics.profiles()
     labels = shown_labels(model)
     return {
         "labels": labels,
         "segments": [_segment(profile, labels) for profile in profiles],
         "density": model and _density(model),
         "heat": model and _heat(model),
-        "history": _history(census.history),
-        "moves": total_moves(census.history),
+        "history": _history(statistics.history),
+        "moves": total_moves(statistics.history),
     }
 
 
@@ -51,7 +51,7 @@ def _segment(profile: Profile, labels: list[str]) -> dict[str, object]:
 
 
 def _density(model: Model) -> dict[str, object]:
-    grid, density = model.portrait.grid, model.portrait.density
+    grid, density = model.summary.grid, model.summary.density
     below = np.cumsum(density.sum(axis=0))
     low, high = np.searchsorted(below, below[-1] * np.array([_THIN_TAIL, 1 - _THIN_TAIL]))
     margin = max((high - low) // 25, 2)
@@ -70,11 +70,11 @@ def _density(model: Model) -> dict[str, object]:
 
 def _heat(model: Model) -> dict[str, object]:
     """The categories that tell the segments apart most surely, so no rare one leads by chance."""
-    portrait = model.portrait
-    evidence = (portrait.observations * portrait.deviation**2).sum(axis=0)
+    summary = model.summary
+    evidence = (summary.observations * summary.deviation**2).sum(axis=0)
     rows = np.argsort(-evidence, kind="stable")[:HEAT_ROWS]
-    deviations = portrait.deviation[:, rows].round(3).astype(object)
-    deviations[portrait.observations[:, rows] == 0] = None
+    deviations = summary.deviation[:, rows].round(3).astype(object)
+    deviations[summary.observations[:, rows] == 0] = None
     ends = ("less popular items", "more popular items")
     if model.pool != "choice":
         ends = (f'more "{model.labels[-1]}"', f'more "{model.labels[0]}"')

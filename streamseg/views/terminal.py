@@ -8,22 +8,22 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from streamseg.engine.census import Census
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.views.pictures import flags, shown_labels
 
 _LABEL_WIDTH = 12
 
 
-def show_segments(census: Census) -> None:
+def show_segments(statistics: SegmentStatistics) -> None:
     """A line about the model, and a row for each of its segments."""
-    counts = f"{_counted(census.users, 'user')}, {_counted(census.events, 'event')}"
-    if census.model is None:
+    counts = f"{_counted(statistics.users, 'user')}, {_counted(statistics.events, 'event')}"
+    if statistics.model is None:
         show([Text(f"No model yet: {counts}.")])
         return
-    labels = shown_labels(census.model)
+    labels = shown_labels(statistics.model)
     if len(labels) == 2:  # One rate tells the other, and columns are scarce.
         del labels[0]
-    profiles = census.profiles()
+    profiles = statistics.profiles()
     # Rates are counted out of sample, so a short log has none.
     labels = [label for label in labels if any(label in one.label_rates for one in profiles)]
     table = new_table("Segment", "Users", "Share")
@@ -40,7 +40,7 @@ def show_segments(census: Census) -> None:
             *("-" if rate is None else f"{rate:.1%}" for rate in rates),
             Text.assemble((traits, "bold"), ": ", printable(profile.description)),
         )
-    show([Text(f"Model {census.model.version}: {counts}."), table])
+    show([Text(f"Model {statistics.model.version}: {counts}."), table])
 
 
 def _counted(number: int, noun: str) -> str:

@@ -19,7 +19,7 @@ def log():
 def predictions(log, folder, settings):
     timeline = timeline_of(log, folder, settings)
     methods, replayed = Study(timeline, settings).methods, replay(timeline, settings)
-    em = methods.em(replayed.census.history)
+    em = methods.em(replayed.statistics.history)
     return {"segments": methods.segments(replayed.held), "em": em, **methods.baselines()}
 
 

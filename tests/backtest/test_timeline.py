@@ -62,6 +62,6 @@ def test_a_log_sorted_by_user_is_replayed_as_the_engine_would_have_seen_it_live(
 def test_every_snapshot_is_kept_however_many_there_are(tmp_path):
     settings = Settings(segments=1, snapshot_every=2)
     timeline = timeline_of(simulate(users=60, categories=2).log[:420], tmp_path, settings)
-    history = replay(timeline, settings).census.history
+    history = replay(timeline, settings).statistics.history
     assert [revision.model for revision in history] == list(range(1, len(history) + 1))
     assert len(history) >= 210

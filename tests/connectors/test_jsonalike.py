@@ -5,8 +5,8 @@ import orjson
 import pyarrow as pa
 import pytest
 
-from streamseg_connectors.jsonalike import read_alike
-from streamseg_connectors.jsonrows import JsonParser
+from streamseg_connectors.json.alike import read_alike
+from streamseg_connectors.json.parser import JsonParser
 
 SCHEMA = pa.schema({"rating": pa.float64(), "user": pa.string(), "time": pa.int64()})
 GOOD = [

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamseg_connectors.jsonrows import JsonParser
-from streamseg_connectors.jsonstrict import parse_strictly, schema_of
+from streamseg_connectors.json.parser import JsonParser
+from streamseg_connectors.json.strict import parse_strictly, schema_of
 from streamseg_connectors.limits import MAX_DEPTH, MAX_ROW_BYTES
 from tests.support.logs import seeded
 

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pytest
 
 from streamseg.engine.engine import Engine
-from streamseg.model.fit import fit
-from streamseg.state.bundle import write_bundle
+from streamseg.model.fitting.fit import fit
+from streamseg.storage.bundle import write_bundle
 from tests.support.reference import DAY, Event, batch_of, engine_with, scores_of
 
 
@@ -66,7 +66,7 @@ def test_empty_engine_answers_and_saves():
     engine.snapshot()
     engine = Engine.restore(engine.dump())
     assert engine.lookup("anyone") is None
-    assert (engine.census().users, engine.version, engine.forget(["anyone"])) == (0, 0, 0)
+    assert (engine.statistics().users, engine.version, engine.forget(["anyone"])) == (0, 0, 0)
     assert engine.users_table().num_rows == 0
     assert scores_of(engine) == {}
 
@@ -75,13 +75,13 @@ def test_no_segment_before_the_first_model_then_one_from_the_first_event():
     engine = engine_with(snapshot_every=None)
     engine.learn(two_tastes(3000))
     assert (engine.lookup("u0").segment, engine.lookup("u0").model) == (None, 0)
-    assert engine.census().unassigned == 200
+    assert engine.statistics().unassigned == 200
     engine.snapshot()
     newcomers = [Event("new", "i1", "like", ("c1",)), Event("newer", "z", "love", ("unseen",))]
     assert engine.learn(batch_of(newcomers)).tolist() == [-1, -1]
     assert engine.lookup("new").segment == engine.lookup("u0").segment
     assert engine.lookup("newer").segment is not None
-    assert engine.census().unassigned == 0
+    assert engine.statistics().unassigned == 0
 
 
 def test_everyone_forgotten_and_then_new_users():
@@ -90,10 +90,10 @@ def test_everyone_forgotten_and_then_new_users():
     engine.forget([f"u{n}" for n in range(20)])
     engine.snapshot()
     engine = Engine.restore(engine.dump())
-    assert (engine.census().users, engine.item_count(), engine.category_count()) == (0, 0, 0)
+    assert (engine.statistics().users, engine.item_count(), engine.category_count()) == (0, 0, 0)
     engine.learn(two_tastes(1000, users=10))
     engine.snapshot()
-    assert sum(engine.census().sizes.values()) == 10
+    assert sum(engine.statistics().sizes.values()) == 10
 
 
 def test_forgotten_user_leaves_no_bytes_in_a_checkpoint():
@@ -143,7 +143,7 @@ def test_model_fitted_meanwhile_is_adopted_by_users_who_came_since():
     engine.forget(["u0"])
     engine.dump()  # renumbers the users
     engine.adopt(fit(sample, engine.settings, None))
-    assert sum(engine.census().sizes.values()) == engine.census().users == 299
+    assert sum(engine.statistics().sizes.values()) == engine.statistics().users == 299
     assert engine.segment_of("u2") == engine.segment_of("u298") != engine.segment_of("u1")
 
 
@@ -152,7 +152,7 @@ def test_lookups_from_another_thread_are_whole():
 
     def look():
         while not done.wait(0.001):
-            seen.append((engine.lookups(["u1", "u2"]), engine.census()))
+            seen.append((engine.lookups(["u1", "u2"]), engine.statistics()))
 
     reader = threading.Thread(target=look)
     reader.start()
@@ -164,9 +164,9 @@ def test_lookups_from_another_thread_are_whole():
         done.set()
         reader.join()
     assert len({version for (version, _), _ in seen}) > 1
-    for (version, answers), census in seen:
+    for (version, answers), statistics in seen:
         assert all(answer.model == version for answer in answers if answer)
-        assert census.unassigned == (0 if census.model else census.users)
+        assert statistics.unassigned == (0 if statistics.model else statistics.users)
 
 
 class TestSchedule:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamseg.engine.engine import Engine
-from streamseg.state.bundle import read_bundle, write_bundle
+from streamseg.storage.bundle import read_bundle, write_bundle
 from tests.support.reference import (
     Event,
     assert_same_scores,
@@ -135,8 +135,8 @@ def test_forgetting_equals_never_having_seen(pool, repeats):
     assert engine.forget(["u1"]) == 0
     later = [event for event in events[400:] if event.user != "u2"]  # u1 comes back
     engine.learn(batch_of(later))
-    census = engine.census()
-    assert (census.users, census.unassigned) == (11, 0)
+    statistics = engine.statistics()
+    assert (statistics.users, statistics.unassigned) == (11, 0)
     engine.snapshot()
     kept = [event for event in events[:400] if event.user not in ("u1", "u2")] + later
     assert_same_scores(scores_of(engine), reference_scores(kept, engine.settings))

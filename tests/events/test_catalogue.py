@@ -4,8 +4,8 @@ import pytest
 
 from streamseg.errors import InputError
 from streamseg.events.catalogue import categorize, read_catalogue
-from streamseg.events.checker import Checker
-from streamseg.events.screen import check_records
+from streamseg.events.objects import check_records
+from streamseg.events.validator import Validator
 from streamseg.settings import Settings
 from tests.support.logs import logs_of, write
 
@@ -63,7 +63,7 @@ def test_a_bad_row_is_left_out_and_told(tmp_path, caplog):
 def test_an_event_has_its_own_category_or_the_catalogues_or_none(tmp_path):
     catalogue = read_catalogue(Settings(items=write(tmp_path, "item,category\n1,a|b\n2,\n")))
     events = [{"item": 0}, {"item": 1, "category": "own"}, {"item": 1}, {"item": 2}, {"item": 9}]
-    batch = check_records(Checker(Settings()), [{"user": 1, "label": 1} | e for e in events])
+    batch = check_records(Validator(Settings()), [{"user": 1, "label": 1} | e for e in events])
     once, none = categorize(batch.slice(1, 5), catalogue), ["uncategorized"]
     assert once.categories.to_pylist() == [["own"], ["a", "b"], none, none]
     assert categorize(once, None).categories == once.categories

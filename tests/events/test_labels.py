@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamseg.events.labels import LabelReader, canonical, label_order
-from streamseg.events.numerals import parse_number
+from streamseg.events.values.labels import LabelReader, canonical, label_order
+from streamseg.events.values.numbers import parse_number
 from streamseg.settings import Settings
 from tests.support.logs import seeded
 

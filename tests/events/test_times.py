@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamseg.events.batch import NO_TIME
-from streamseg.events.times import TimeReader
+from streamseg.events.values.times import TimeReader
 from tests.support.logs import seeded, utc
 
 MOMENT = utc(2024, 1, 31, 14, 5)

@@ -10,8 +10,8 @@ import pytest
 from pyarrow import csv
 
 from streamseg import Segmenter
-from streamseg.service.saved import open_saved
-from streamseg.state.bundle import FORMAT
+from streamseg.cluster.saved import open_saved
+from streamseg.storage.bundle import FORMAT
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))

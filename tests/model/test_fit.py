@@ -12,7 +12,7 @@ from benchmarks.accuracy.populations import on_a_line, well_separated
 from benchmarks.accuracy.runs import accuracy, feed, replayed
 from streamseg.engine.engine import Engine
 from streamseg.engine.sharding import subset
-from streamseg.model.fit import fit
+from streamseg.model.fitting.fit import fit
 from streamseg.model.model import Model
 from streamseg.model.sample import Sample
 from streamseg.settings import Settings
@@ -55,16 +55,16 @@ def test_degenerate_logs_give_everyone_a_segment_and_a_profile(name, pool, setti
     engine = replayed(log, pool=pool, smoothing=0, **settings)
     feed(engine, log_of(rater("late", 1, 1, "new") + rater("a", 3, 0)))
 
-    census, confidence = engine.census(), engine.users_table()["confidence"].to_numpy()
-    assert census.unassigned == 0
+    statistics, confidence = engine.statistics(), engine.users_table()["confidence"].to_numpy()
+    assert statistics.unassigned == 0
     assert engine.model.ids == tuple(range(settings.get("segments", 1)))
     assert ((confidence >= 0) & (confidence <= 1)).all()
-    json.dumps([asdict(profile) for profile in census.profiles()], allow_nan=False)
+    json.dumps([asdict(profile) for profile in statistics.profiles()], allow_nan=False)
 
 
 @pytest.mark.parametrize(("name", "distinct"), [("one label", 1), ("one event each", 2)])
 def test_with_more_segments_than_distinct_scores_the_rest_are_empty(name, distinct):
-    profiles = replayed(log_of(DEGENERATE[name]), segments=4).census().profiles()
+    profiles = replayed(log_of(DEGENERATE[name]), segments=4).statistics().profiles()
     assert [profile.empty for profile in profiles] == [False] * distinct + [True] * (4 - distinct)
 
 
@@ -170,6 +170,7 @@ def test_one_event_in_several_categories_is_not_taken_for_a_taste():
 
 
 def test_fitting_imports_neither_scikit_learn_nor_scipys_heavy_parts():
-    code = "import sys, streamseg.model.fit, streamseg.model.live; print(*sys.modules)"
+    code = "import sys, streamseg.model.fitting.fit, streamseg.model.online.assigner"
+    code += "; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     assert not {b"sklearn", b"scipy.optimize", b"scipy.stats"} & set(modules.split())

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from streamseg.model.blocks import Blocks
-from streamseg.model.latent import Classes, latent_classes
+from streamseg.model.fitting.blocks import Blocks
+from streamseg.model.fitting.latent import Classes, latent_classes
 from tests.support.model import cells_of
 
 

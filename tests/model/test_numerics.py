@@ -6,12 +6,12 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import gaussian_kde
 from sklearn.cluster import KMeans
 
-from streamseg.model.blocks import Blocks
-from streamseg.model.density import clear_peaks, grid_for, smoothed_counts
-from streamseg.model.kmeans import kmeans, lloyd
-from streamseg.model.matching import best_assignment, inherit_ids, issue_ids
-from streamseg.model.points import gap
-from streamseg.model.spectral import noise_edge, principal_components
+from streamseg.model.fitting.blocks import Blocks
+from streamseg.model.fitting.density import clear_peaks, grid_for, smoothed_counts
+from streamseg.model.fitting.kmeans import kmeans, lloyd
+from streamseg.model.fitting.matching import best_assignment, inherit_ids, issue_ids
+from streamseg.model.fitting.spectral import noise_edge, principal_components
+from streamseg.model.online.points import gap
 from tests.support.model import cells_of, cloud_of
 
 

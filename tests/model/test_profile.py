@@ -11,7 +11,7 @@ from streamseg.simulation import plant
 
 def profiles_of(log, **settings):
     """The largest segment first."""
-    return sorted(replayed(log, **settings).census().profiles(), key=lambda p: -p.users)
+    return sorted(replayed(log, **settings).statistics().profiles(), key=lambda p: -p.users)
 
 
 def test_a_minority_is_esoteric_and_its_categories_are_named():
@@ -62,9 +62,9 @@ def test_contrary_users_and_buyers_of_rare_items_are_called_so():
 
 def test_the_densities_add_up_to_one():
     log = on_a_line([0.2, 0.8], np.full(500, 40), np.random.default_rng(0), [0.7, 0.3]).log
-    portrait = replayed(log, segments=2).model.portrait
-    areas = np.trapezoid(portrait.density, portrait.grid)
-    assert areas == pytest.approx(portrait.users / 500, abs=0.01)
+    summary = replayed(log, segments=2).model.summary
+    areas = np.trapezoid(summary.density, summary.grid)
+    assert areas == pytest.approx(summary.users / 500, abs=0.01)
 
 
 @pytest.mark.parametrize("refine", [False, True])

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from streamseg.engine.opening import load_engine
+from streamseg.engine.restoring import load_engine
 from streamseg.errors import StateError
 from streamseg_connectors.kafka.mock import builtin_cluster
 from tests.support.broker import Broker, MockBroker, free_port
@@ -34,9 +34,9 @@ Engine.ingest = arm
 
 STEPS = {
     "copied": ("streamseg.engine.engine:Engine.dump", True),
-    "before delivery": ("streamseg.service.output:OutputTopic.flush", False),
-    "delivered": ("streamseg.state.store:Store.save", False),
-    "half written": ("streamseg.state.bundle._write_array", True),
+    "before delivery": ("streamseg.service.sinks.output:OutputTopic.flush", False),
+    "delivered": ("streamseg.storage.store:Store.save", False),
+    "half written": ("streamseg.storage.bundle._write_array", True),
     "written": ("pathlib:Path.replace", False),
     "renamed": ("pathlib:Path.replace", True),
     "before the commit": ("streamseg.service.shard:Shard._tell_group", False),

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from streamseg.engine.opening import load_engine
+from streamseg.engine.restoring import load_engine
 from tests.support.service import read, send
 from tests.support.streams import (
     assert_holds,

@@ -9,7 +9,7 @@ import pyarrow.parquet
 import pytest
 
 from streamseg.engine.engine import Engine
-from streamseg.engine.opening import load_engine
+from streamseg.engine.restoring import load_engine
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
 from streamseg.events.logs import Logs

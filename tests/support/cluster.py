@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 from scipy.optimize import linear_sum_assignment
 
+from streamseg.cluster.saved import open_saved
 from streamseg.engine.engine import Engine
 from streamseg.events.batch import Batch
-from streamseg.service.saved import open_saved
 from streamseg.settings import Settings
 from streamseg.simulation import simulate
 from tests.support.broker import free_port, wait_for
@@ -81,7 +81,7 @@ def agreement(found, expected):
 def assert_like_one_worker(state, events):
     saved = open_saved(str(state))
     single = one_engine(events, saved.settings)
-    assert saved.census().events == len(events)
+    assert saved.statistics().events == len(events)
     assert event_counts(saved) == event_counts(single)
     assert_same_cells(cells(saved), cells(single))
     assert agreement(segments(saved), segments(single)) >= 0.98

@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from streamseg.model.cells import Cells
-from streamseg.model.kmeans import Cloud
+from streamseg.model.fitting.kmeans import Cloud
+from streamseg.model.pools.cells import Cells
 
 
 def log_of(rows):

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from streamseg import Segmenter
-from streamseg.engine.opening import load_engine
+from streamseg.engine.restoring import load_engine
 from streamseg.simulation import simulate
 
 

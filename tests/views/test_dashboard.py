@@ -35,14 +35,16 @@ def look_up(page, user):
 @pytest.mark.parametrize("name", SCENES)
 def test_the_dashboard_shows_the_model_and_reads_well(tab, name):
     engine = engine_of(name)
-    census = engine.census()
+    statistics = engine.statistics()
     with dashboard(tab, engine, lambda: Status(event_rate=1234.4, lag=56, model_age=200)) as page:
         sizes = tab.card("Segments").locator("td:nth-child(2)")
-        expect(sizes).to_have_text([f"{users:,}" for users in census.sizes.values()])
+        expect(sizes).to_have_text([f"{users:,}" for users in statistics.sizes.values()])
         expect(tile(page, "Events/s")).to_have_text("1,234")
         expect(tile(page, "Lag")).to_have_text("56")
         expect(tile(page, "Model age")).to_have_text("3 min")
-        expect(tab.card("Density of scores").locator("polygon")).to_have_count(len(census.sizes))
+        expect(tab.card("Density of scores").locator("polygon")).to_have_count(
+            len(statistics.sizes)
+        )
         expect(look_up(page, "u1")).to_contain_text(f"in segment {engine.lookup('u1').segment}")
         assert tab.layout_faults() == []
 
@@ -93,5 +95,5 @@ def test_a_problem_of_the_service_is_shown(tab):
 
 
 def test_the_polled_data_stays_small_with_3000_categories():
-    data = dashboard_data(engine_of("3,000 categories").census(), {})
+    data = dashboard_data(engine_of("3,000 categories").statistics(), {})
     assert len(json.dumps(data, allow_nan=False)) < 100_000

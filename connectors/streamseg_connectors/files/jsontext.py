@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.files.text import line_blocks, line_ends
-from streamseg_connectors.jsonrows import JsonParser
+from streamseg_connectors.json.parser import JsonParser
 from streamseg_connectors.limits import MAX_ROW_BYTES
 from streamseg_connectors.rows import Describe, Rows, Wanted
 

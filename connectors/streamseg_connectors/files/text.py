@@ -129,7 +129,7 @@ def _then_empty(blocks: Iterable[bytes]) -> Iterator[bytes]:
 
 def _warn_of_encoding(name: str, line: int) -> None:
     log.warning(
-        "warning: %s line %d: bytes that are not UTF-8 are read as Windows-1252. "
+        "%s line %d: bytes that are not UTF-8 are read as Windows-1252. "
         "If the file has another encoding, convert it to UTF-8 first.",
         name,
         line,

@@ -8,10 +8,10 @@ from fastapi import FastAPI, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
-from streamseg.engine.census import Census
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.service.http import schema
 from streamseg.service.http.replies import RETRY_AFTER, problem, reply
-from streamseg.service.http.source import Source, Status, UnavailableError
+from streamseg.service.http.source import NotReadyError, Source, Status
 
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4"
 
@@ -35,8 +35,8 @@ def add_operation_routes(
         """Metrics in Prometheus's text format."""
         text = await asyncio.to_thread(generate_latest, registry)
         # A worker's own metrics matter most just when a shard is out of reach.
-        with suppress(UnavailableError, TimeoutError):
-            text += _census_metrics(await asyncio.wait_for(source.census(), timeout=2))
+        with suppress(NotReadyError, TimeoutError):
+            text += _census_metrics(await asyncio.wait_for(source.statistics(), timeout=2))
         return Response(text, media_type=_PROMETHEUS_TEXT)
 
 
@@ -44,13 +44,13 @@ def _verdict(trouble: str | None) -> Response:
     return problem(503, trouble, RETRY_AFTER) if trouble else reply({"status": "ok"})
 
 
-def _census_metrics(census: Census) -> bytes:
+def _census_metrics(statistics: SegmentStatistics) -> bytes:
     """Made anew for each scrape, so that a segment that is gone leaves no series behind."""
     registry = CollectorRegistry()
-    version = census.model.version if census.model else 0
+    version = statistics.model.version if statistics.model else 0
     Gauge("streamseg_model_version", "The model that answers.", registry=registry).set(version)
-    Gauge("streamseg_users", "Known users.", registry=registry).set(census.users)
+    Gauge("streamseg_users", "Known users.", registry=registry).set(statistics.users)
     sizes = Gauge("streamseg_segment_users", "Users by segment.", ["segment"], registry=registry)
-    for segment, users in census.sizes.items():
+    for segment, users in statistics.sizes.items():
         sizes.labels(segment).set(users)
     return generate_latest(registry)

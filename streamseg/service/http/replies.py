@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from streamseg.service.http.source import UnavailableError
+from streamseg.service.http.source import NotReadyError
 
 RETRY_AFTER = {"Retry-After": "1"}
 
@@ -45,6 +45,6 @@ def answer_failures(app: FastAPI) -> None:
     async def cut_off(request: Request, error: ClientDisconnect) -> Response:
         return problem(400, "the body was cut off")
 
-    @app.exception_handler(UnavailableError)
-    async def unavailable(request: Request, error: UnavailableError) -> Response:
+    @app.exception_handler(NotReadyError)
+    async def unavailable(request: Request, error: NotReadyError) -> Response:
         return problem(503, str(error), RETRY_AFTER)

@@ -7,7 +7,7 @@ from typing import Annotated
 from fastapi import FastAPI, Path, Query, Response
 from fastapi.responses import HTMLResponse
 
-from streamseg.engine.census import Census
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.service.http import schema
 from streamseg.service.http.replies import problem, reply
 from streamseg.service.http.source import Source, Status
@@ -18,7 +18,7 @@ def add_segment_routes(app: FastAPI, source: Source) -> None:
     @app.get("/v1/segments", tags=["segments"], response_model=schema.Segments)
     async def list_segments() -> Response:
         """Each segment's size and profile. The list is empty before the first model."""
-        return await asyncio.to_thread(_describe, await source.census())
+        return await asyncio.to_thread(_describe, await source.statistics())
 
     @app.get(
         "/v1/segments/{id}/users",
@@ -55,16 +55,16 @@ def add_dashboard(app: FastAPI, source: Source, status: Callable[[], Status]) ->
             "model_age": now.model_age,
             "problem": now.stalled or now.waiting,
         }
-        return reply(await asyncio.to_thread(dashboard_data, await source.census(), figures))
+        return reply(await asyncio.to_thread(dashboard_data, await source.statistics(), figures))
 
 
-def _describe(census: Census) -> Response:
+def _describe(statistics: SegmentStatistics) -> Response:
     return reply(
         {
-            "model": census.model.version if census.model else 0,
-            "events": census.events,
-            "users": census.users,
-            "unassigned": census.unassigned,
-            "segments": census.profiles(),
+            "model": statistics.model.version if statistics.model else 0,
+            "events": statistics.events,
+            "users": statistics.users,
+            "unassigned": statistics.unassigned,
+            "segments": statistics.profiles(),
         }
     )

@@ -8,14 +8,14 @@ from typing import Protocol
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamseg.engine.census import Census
 from streamseg.engine.records import Lookup
+from streamseg.engine.statistics import SegmentStatistics
 
 INLINE_LOOKUPS = 32
 """Up to this many lookups cost less than the hop to a thread would."""
 
 
-class UnavailableError(Exception):
+class NotReadyError(Exception):
     """There is no true answer just now, and there will be one soon: 503 with Retry-After."""
 
 
@@ -45,7 +45,7 @@ class Source(Protocol):
 
     async def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]: ...
 
-    async def census(self) -> Census: ...
+    async def statistics(self) -> SegmentStatistics: ...
 
     async def members(self, segment: int, after: str, limit: int) -> tuple[int, list[str]] | None:
         """The segment's first ids above ``after``, or None if there is no such segment."""
@@ -58,7 +58,7 @@ class Readable(Protocol):
 
     def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]: ...
 
-    def census(self) -> Census: ...
+    def statistics(self) -> SegmentStatistics: ...
 
     def members(self, segment: int) -> tuple[int, pa.Array] | None: ...
 
@@ -77,8 +77,8 @@ class EngineSource:
             return self._engine.lookups(users)
         return await asyncio.to_thread(self._engine.lookups, users)
 
-    async def census(self) -> Census:
-        return await asyncio.to_thread(self._engine.census)
+    async def statistics(self) -> SegmentStatistics:
+        return await asyncio.to_thread(self._engine.statistics)
 
     async def members(self, segment: int, after: str, limit: int) -> tuple[int, list[str]] | None:
         return await asyncio.to_thread(self._page, segment, after, limit)

@@ -8,11 +8,11 @@ from prometheus_client import CollectorRegistry, Histogram
 from pydantic import ValidationError
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from streamseg.events.ids import id_text
+from streamseg.events.values.ids import id_text
 from streamseg.service.http import schema
 from streamseg.service.http.guard import read_body
 from streamseg.service.http.replies import RETRY_AFTER, first_error, problem, reply
-from streamseg.service.http.source import Source, UnavailableError
+from streamseg.service.http.source import NotReadyError, Source
 
 _USERS = "/v1/users/"
 _BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
@@ -60,7 +60,7 @@ def _add_single(app: FastAPI, source: Source, latency: Histogram) -> None:
         try:
             found = await source.lookup(id_text(user) or "")
             return reply(found) if found else problem(404, f'no events are known of user "{user}"')
-        except UnavailableError as error:
+        except NotReadyError as error:
             return problem(503, str(error), RETRY_AFTER)
         finally:
             latency.observe(perf_counter() - started)

@@ -137,7 +137,7 @@ def test_metrics_count_lookups_and_segment_sizes(engine, connect):
         client.get(f"/v1/users/{user}")
     lines = client.get("/metrics").text.splitlines()
     assert 'streamseg_lookup_seconds_count{kind="single"} 2.0' in lines
-    assert f'streamseg_segment_users{{segment="2"}} {engine.census().sizes[2]}.0' in lines
+    assert f'streamseg_segment_users{{segment="2"}} {engine.statistics().sizes[2]}.0' in lines
 
 
 def test_the_schema_is_valid_lists_the_public_routes_and_describes_the_answers(engine, connect):

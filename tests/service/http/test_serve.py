@@ -5,8 +5,8 @@ from dataclasses import asdict
 
 import pytest
 
-from streamseg.service.cluster.reshard import reshard
-from streamseg.state.store import Store
+from streamseg.cluster.reshard import reshard
+from streamseg.storage.store import Store
 from tests.support.cluster import HTTP
 
 

@@ -1,0 +1,1 @@
+"""How one field is read: ids, labels, categories, numbers and times."""

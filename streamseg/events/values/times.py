@@ -1,0 +1,138 @@
+"""Times, as microseconds since 1970. A time with no zone is in UTC.
+
+Whole columns of epoch numbers or ISO 8601 are converted at once. Any other column is read value
+by value, and each value comes out the same either way.
+"""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamseg.columnar.arrays import Int64s
+from streamseg.errors import InputError
+from streamseg.events.batch import NO_TIME
+from streamseg.events.rejects import Faults, quote
+from streamseg.events.values.dates import parse_date, unreadable
+from streamseg.events.values.dictionary import interpret
+from streamseg.events.values.epochs import MICROSECONDS_IN, from_column, from_number
+from streamseg.events.values.ids import PADDING, trimmed
+from streamseg.events.values.numbers import parse_number
+from streamseg_connectors.buffers import from_numpy, text_bytes
+from streamseg_connectors.rows import Fault
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NAIVE_EPOCH = datetime(1970, 1, 1)
+_MICROSECOND = timedelta(microseconds=1)
+
+_INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
+_ZONED = re.compile(r"[T ].*[-+Z]")
+
+
+class TimeReader:
+    """Reads times as ``--time-format`` says or, failing that, as their spelling shows.
+
+    So the rows in which a spreadsheet left out midnight are read too, and so is a later stream in
+    ISO 8601 by a state that remembers a pattern.
+    """
+
+    def __init__(self, time_format: str | None) -> None:
+        self._unit = time_format if time_format in MICROSECONDS_IN else None
+        self._pattern = None if self._unit else time_format or None
+        if self._pattern:
+            _check_pattern(self._pattern)
+        # Under a pattern such as %Y%m%d, a number that does not fit it is a mistake.
+        self._takes_numbers = not re.fullmatch(r"(%[YymdHMSjf])+", self._pattern or "")
+
+    def read(self, column: pa.Array, faults: Faults) -> Int64s:
+        """The time of each row, or ``NO_TIME`` where it is empty."""
+        times = self._at_once(column) if len(column) else None
+        if times is not None:
+            return times
+        coded = interpret(column, self.time_of, NO_TIME, faults)
+        return np.array(coded.values, np.int64)[coded.codes]
+
+    def time_of(self, text: str) -> int | Fault:
+        text = text.strip(PADDING)
+        if not text:
+            return NO_TIME
+        if len(text) > 100:
+            return unreadable(text, self._pattern)
+        if self._pattern:
+            with suppress(ValueError):
+                return _microseconds(datetime.strptime(text, self._pattern))
+        number = int(text) if _INTEGER.fullmatch(text) else parse_number(text)
+        if number is None:
+            moment = parse_date(text, self._pattern)
+            return moment if isinstance(moment, Fault) else _microseconds(moment)
+        if not self._takes_numbers:
+            return unreadable(text, self._pattern)
+        time = from_number(number, self._unit)
+        if time is None:
+            return Fault("bad_time", f"the time {quote(text)} is outside the years 1 to 9999")
+        return time
+
+    def is_sure(self, value: object) -> bool:
+        """Whether one Python value is a good time, found out quickly for the usual ones."""
+        if (type(value) is int or type(value) is float) and not (self._pattern or self._unit):
+            return 0 <= value < 2**62
+        if type(value) is str:
+            return not isinstance(self.time_of(value), Fault)
+        return type(value) is datetime and 1 < value.year < 9999
+
+    def _at_once(self, column: pa.Array) -> Int64s | None:
+        """The times, or None if any needs a closer look."""
+        with suppress(pa.ArrowInvalid):
+            if pa.types.is_date(column.type):
+                column = column.cast(pa.timestamp("ms"))
+            if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
+                return from_column(column, np.int64, column.type.unit)
+            if not self._takes_numbers:
+                return None
+            if pa.types.is_integer(column.type):
+                return from_column(column.cast(pa.int64()), np.int64, self._unit)
+            if column.type == pa.float64() and not self._pattern:
+                return from_column(column, np.float64, self._unit)
+            if column.type in (pa.string(), pa.large_string(), pa.string_view()):
+                return self._from_texts(trimmed(column))
+        return None
+
+    def _from_texts(self, texts: pa.StringArray) -> Int64s | None:
+        data, lengths = text_bytes(texts)
+        if not len(data) or lengths.max() > 100:
+            return None
+        if not lengths.all():
+            texts = texts.take(from_numpy(np.arange(len(texts)), lengths > 0))
+        if data.min() >= ord("0") and data.max() <= ord("9"):
+            return from_column(texts.cast(pa.int64()), np.int64, self._unit)
+        first = texts[int(lengths.argmax())].as_py() or ""
+        if parse_number(first) is not None and not self._pattern:
+            return from_column(texts.cast(pa.float64()), np.float64, self._unit)
+        if not re.match(r"\d{4}-\d\d-\d\d", first) or (self._pattern or "").startswith("%Y"):
+            return None
+        if pc.min(texts).as_py() < "0002":  # Arrow has a year 0, and Python has not.
+            return None
+        if first.endswith(" UTC"):
+            texts, first = pc.replace_substring(texts, " UTC", "Z"), first[:-4] + "Z"
+        kind = pa.timestamp("ns" if re.search(r"\.\d{7}", first) else "us")
+        moments = texts.cast(pa.timestamp(kind.unit, "UTC") if _ZONED.search(first) else kind)
+        return from_column(moments, np.int64, kind.unit)
+
+
+def _check_pattern(pattern: str) -> None:
+    try:
+        if "%" not in pattern:
+            raise ValueError("it has no % directive")
+        datetime.strptime(_EPOCH.strftime(pattern), pattern)
+    except (ValueError, re.error) as error:
+        raise InputError(
+            f"--time-format {quote(pattern)}: {error}. Give a pattern such as '%d/%m/%Y %H:%M', "
+            f"or one of {', '.join(MICROSECONDS_IN)}"
+        ) from None
+
+
+def _microseconds(moment: datetime) -> int:
+    return (moment - (_EPOCH if moment.tzinfo else _NAIVE_EPOCH)) // _MICROSECOND

@@ -1,0 +1,1 @@
+"""From a sample to a model: standardize, factorize, segment, and keep the ids."""

@@ -1,0 +1,129 @@
+"""Standardization: how far a cell is from what the pool expects, in units of one observation.
+
+The paper's score is one direction of this deviation. That direction vanishes and then reverses as
+a pooled rate crosses one half, so the whole deviation is kept, free of that sign.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats
+from streamseg.model.fitting.blocks import Blocks
+from streamseg.model.pools.cells import ENTROPY, EXPECTED, NLL
+from streamseg.model.sample import Sample
+
+_PRIOR = 10.0
+"""Pseudo-observations that steady the rates and the noise of a rare category."""
+_LEAST_VARIANCE = 1e-3
+"""Added to the noise, so that a label seen a few times cannot outweigh all the others."""
+_HEAVY = 0.95
+"""Users above this quantile of activity count for no more than one who is at it."""
+
+
+@dataclass(frozen=True)
+class Standard:
+    """Linear maps of a cell's *features*: its label counts, followed by its sums."""
+
+    pool: str
+    rates: Floats
+    """(categories, labels): the pool's label rates, with heavy users held down."""
+    deviation: Floats
+    """(categories, features, d): to the summed deviation, whose noise is 1 an observation."""
+    expected: Floats
+    """(categories, features, labels): to the label counts that the pool expects."""
+    surprise: Floats
+    """(categories, features): to the part of the deviation that label counts do not explain."""
+    dispersion: float
+    """The noise of a label around its item's rates, as a share of that around its category's."""
+
+    @property
+    def labels(self) -> int:
+        return int(self.rates.shape[1])
+
+    def observations(self, features: Blocks) -> Floats:
+        """(cells,): how many observations each cell has."""
+        return features.values[:, : self.labels] @ np.ones(self.labels)
+
+
+def influence(activity: Floats) -> Floats:
+    """(users,): the weight in any estimate of the observations of users who have so many."""
+    cap = max(float(np.quantile(activity, _HEAVY, method="lower")), 1.0)
+    return cap / np.maximum(activity, cap)
+
+
+def standardize(sample: Sample, pool: str, features: Blocks, weight: Floats) -> Standard:
+    """Centre and whiten each category, from the ``features`` of users with this ``weight``."""
+    labels = len(sample.labels)
+    totals = features.totals(weight[:, None])[:, :, 0]
+    size = totals[:, :labels].sum(axis=1)
+    rates = _rates(totals[:, :labels], sample.pooled.astype(np.float64))
+    is_count = (np.arange(totals.shape[1]) < labels).astype(np.float64)
+
+    raw, basis = _raw_deviation(pool, labels)
+    label_noise = rates[:, :, None] * np.eye(labels) - rates[:, :, None] * rates[:, None, :]
+    if pool == "category":
+        centre, noise = rates, label_noise
+    else:
+        overall = (totals @ raw).sum(axis=0) / size.sum()
+        centre = (totals @ raw + _PRIOR * overall) / (size + _PRIOR)[:, None]
+        noise = _measured_noise(sample)
+    centred = (raw - is_count[:, None] * centre[:, None, :]) @ basis
+    whitening = _whitening(basis.T @ noise @ basis)
+    deviation = centred @ whitening
+
+    expected, dispersion = is_count[:, None] * rates[:, None, :], 1.0
+    if pool == "item":
+        expected = np.zeros_like(expected)
+        expected[:, labels + EXPECTED :] = np.eye(labels)
+        around_items = size @ np.trace(noise[:, 1:, 1:], axis1=1, axis2=2)
+        around_category = size @ np.trace(label_noise, axis1=1, axis2=2)
+        dispersion = float(np.clip(around_items / max(around_category, 1e-12), 0.1, 1.0))
+    surprise = deviation[:, :, -1] * (pool != "category")
+    return Standard(pool, rates, deviation, expected, surprise, dispersion)
+
+
+def _rates(counts: Floats, pooled: Floats) -> Floats:
+    """The sample's rates. Where it has few observations, everyone's; failing those, the overall."""
+    overall = counts.sum(axis=0) / counts.sum()
+    prior = (pooled + _PRIOR * overall) / (pooled.sum(axis=1, keepdims=True) + _PRIOR)
+    rates: Floats = (counts + _PRIOR * prior) / (counts.sum(axis=1, keepdims=True) + _PRIOR)
+    return rates
+
+
+def _raw_deviation(pool: str, labels: int) -> tuple[Floats, Floats]:
+    """The map from features to the x of ``Sample.noise``, and a basis of what varies in x.
+
+    The basis has the contrasts between labels first, and the surprise last.
+    """
+    contrasts = np.zeros((labels, max(labels - 1, 1)))
+    for label in range(1, labels):
+        contrasts[:label, label - 1], contrasts[label, label - 1] = -1, label
+        contrasts[:, label - 1] /= np.sqrt(label * (label + 1))
+    if pool == "category":
+        return np.eye(labels), contrasts
+    raw = np.zeros((labels + EXPECTED + labels * (pool == "item"), 1 + labels * (pool == "item")))
+    raw[labels + NLL, 0], raw[labels + ENTROPY, 0] = 1, -1
+    if pool == "choice":
+        return raw, np.ones((1, 1))
+    raw[:labels, 1:], raw[labels + EXPECTED :, 1:] = np.eye(labels), -np.eye(labels)
+    basis = np.zeros((1 + labels, contrasts.shape[1] + 1))
+    basis[1:, :-1], basis[0, -1] = contrasts, 1
+    return raw, basis
+
+
+def _measured_noise(sample: Sample) -> Floats:
+    """(categories, d, d): one observation's covariance, drawn towards that of all categories."""
+    size = sample.noise_counts()
+    overall = sample.noise.sum(axis=0) / size.sum()
+    noise: Floats = (sample.noise + _PRIOR * overall) / (size + _PRIOR)[:, None, None]
+    return noise
+
+
+def _whitening(noise: Floats) -> Floats:
+    """Triangular, so that a direction means the same in every category.
+
+    It also leaves the last direction free of what the others explain.
+    """
+    root = np.linalg.cholesky(noise + _LEAST_VARIANCE * np.eye(noise.shape[1]))
+    return np.linalg.inv(root).astype(np.float64).transpose(0, 2, 1)

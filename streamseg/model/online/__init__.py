@@ -1,0 +1,1 @@
+"""Between snapshots: fold a user in, assign them, and move the centroids."""

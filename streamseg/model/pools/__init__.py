@@ -1,0 +1,1 @@
+"""The pooled models: their descriptions, their counts, and the scores under them."""

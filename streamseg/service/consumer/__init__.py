@@ -1,0 +1,1 @@
+"""From Kafka to an engine: assignment, fetching, decoding and counting."""

@@ -1,0 +1,110 @@
+"""Messages become a checked batch, by way of the same checks as a log's rows."""
+
+import logging
+from dataclasses import dataclass, field
+from operator import itemgetter
+from weakref import WeakSet
+
+import numpy as np
+import pyarrow as pa
+from confluent_kafka import Message
+
+from streamseg.columnar.arrays import Int64s
+from streamseg.engine.engine import Engine
+from streamseg.errors import InputError
+from streamseg.events.batch import NO_TIME, Batch
+from streamseg.events.validator import Validator
+from streamseg.events.values.ids import id_text
+from streamseg.service.options import RunOptions, client_settings
+from streamseg.settings import Settings
+from streamseg_connectors.buffers import from_numpy, strings
+from streamseg_connectors.json.parser import JsonParser
+from streamseg_connectors.kafka.codec import Codec
+from streamseg_connectors.kafka.reader import place_of
+from streamseg_connectors.rows import Fault
+
+log = logging.getLogger(__name__)
+
+_NAMELESS = Fault("no_user", "a tombstone whose key is missing or is not text")
+
+
+@dataclass
+class Reading:
+    """What a list of messages holds. A message is named by its index."""
+
+    batch: Batch
+    origins: Int64s
+    """The message behind each event."""
+    rejects: dict[int, Fault]
+    tombstones: int = 0
+    erasures: dict[str, int] = field(default_factory=dict)
+    """Users to forget, each with their last tombstone."""
+
+
+class Decoder:
+    def __init__(self, settings: Settings, options: RunOptions) -> None:
+        self._options = options
+        self._codec = _open_codec(options)
+        self._validator = Validator(settings)
+        self._parser = JsonParser(self._validator.columns.wants)
+        self._needs_times = settings.window is not None
+        self._seen: WeakSet[Engine] = WeakSet()
+
+    def read(self, messages: list[Message], engine: Engine) -> Reading:
+        """No message makes this raise. A registry that is down does, before any change."""
+        if engine not in self._seen:
+            self._seen.add(engine)
+            self._validator.vocabulary.add(set(engine.labels), set(engine.categories))
+        decoded = self._codec.decode(messages)
+        rejects = {index: Fault(e.cause, str(e)) for index, e in decoded.failures.items()}
+        erasures = self._erasures(messages, decoded.tombstones, rejects)
+        sources, origins = messages, np.arange(len(messages))
+        if absent := [*decoded.tombstones, *decoded.failures]:
+            origins = np.delete(origins, absent)
+            sources = [messages[index] for index in origins]
+        users = strings(self._codec.keys(sources)) if self._options.user_from_key else None
+        times = _timestamps(sources) if self._options.time_from_kafka else None
+        rows = self._parser.parse(decoded.documents, lambda row: place_of(sources[row]))
+        batch, bad = self._validator.check(rows, user=users, time=times)
+        if self._needs_times and len(batch) and (batch.time == NO_TIME).all():
+            self._needs_times = False
+            log.warning(
+                "Events with no time never leave --window: see --time-col, --time-from-kafka."
+            )
+        if bad:
+            rejects |= {int(origins[one.row]): Fault(one.cause, one.message) for one in bad}
+            origins = np.delete(origins, [one.row for one in bad])
+        return Reading(batch, origins, rejects, len(decoded.tombstones), erasures)
+
+    def _erasures(
+        self, messages: list[Message], tombstones: list[int], rejects: dict[int, Fault]
+    ) -> dict[str, int]:
+        if self._options.tombstones == "skip":
+            return {}
+        erasures = {}
+        keys = self._codec.keys([messages[index] for index in tombstones])
+        for index, key in zip(tombstones, keys, strict=True):
+            if user := id_text(key):
+                erasures[user] = index
+            else:
+                rejects[index] = _NAMELESS
+        return erasures
+
+
+def _open_codec(options: RunOptions) -> Codec:
+    if not options.schema_registry:
+        return Codec()
+    try:
+        from streamseg_connectors.kafka.registry import Registry
+    except ImportError:
+        raise InputError(
+            "--schema-registry needs the avro extra: in streamseg's folder, pip install '.[avro]'"
+        ) from None
+    return Codec(Registry(options.schema_registry, *client_settings(options.registry_option)))
+
+
+def _timestamps(messages: list[Message]) -> pa.Array:
+    """In microseconds. Kafka's own are in milliseconds, and -1 stands for none."""
+    stamps = map(itemgetter(1), map(Message.timestamp, messages))
+    milliseconds = np.fromiter(stamps, np.int64, len(messages))
+    return from_numpy(milliseconds * 1000, (milliseconds >= 0) & (milliseconds < 2**48))

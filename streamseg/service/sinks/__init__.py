@@ -1,0 +1,1 @@
+"""What the service sends: the output topic and dead letters."""

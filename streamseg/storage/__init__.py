@@ -1,0 +1,1 @@
+"""Checkpoint files, on a disk or in an object store."""

@@ -1,0 +1,99 @@
+"""What shards pass to each other: pools, mini-batch updates, samples, times and answers."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from streamseg.cluster import gossip
+from streamseg.cluster.answers import SwitchingError, join_lookups, join_pages
+from streamseg.cluster.held import Held
+from streamseg.cluster.leader import quotas
+from streamseg.cluster.notes import Note
+from streamseg.engine.engine import Engine
+from streamseg.engine.sharding import PoolShare, subset
+from streamseg.events.batch import NO_TIME
+from streamseg.model.sample import SAMPLE_USERS, Sample
+from streamseg.service.shard import Progress
+from streamseg.settings import Settings
+from streamseg.state.clock import common_time
+from tests.support.cluster import batch_of, one_engine, planted
+from tests.support.streams import assert_same_cells, cells, click
+
+
+def number_of(user):
+    return int(user[1:]) % 2
+
+
+def two_shards(whole):
+    home = np.array([number_of(user) for user in whole.users_table()["user"].to_pylist()])
+    engines = [subset(whole, home == number) for number in range(2)]
+    return [
+        Held(
+            number,
+            SimpleNamespace(ticket=1),
+            SimpleNamespace(engine=engine, saved=Progress({}, 0)),
+            PoolShare(engine),
+            {},
+        )
+        for number, engine in enumerate(engines)
+    ]
+
+
+def feed(shards, events, *, talk):
+    for start in range(0, len(events), 500):
+        for held in shards:
+            own = [e for e in events[start : start + 500] if number_of(e["user"]) == held.number]
+            held.engine.ingest(batch_of(own))
+        if talk:
+            note = Note("w", None, None, None, tuple(gossip.report_on(h, None) for h in shards))
+            gossip.take_in(shards, Note.load(note.dump()).reports)
+
+
+def test_the_category_pool_is_exact_without_a_snapshot():
+    events = planted(300)
+    news = [
+        event | {"category": "new", "label": "love"} for event in events if event["user"] == "u2"
+    ]
+    whole = one_engine(events[:2000], {"segments": 3})
+    shards = two_shards(whole)
+    feed(shards, events[2000:] + news, talk=True)
+    whole.ingest(batch_of(events[2000:] + news))
+    assert_same_cells(cells(shards[0].engine) | cells(shards[1].engine), cells(whole))
+
+
+def test_merged_mini_batches_keep_the_shards_centroids_together():
+    events = planted(1000)
+
+    def gap(talk):
+        shards = two_shards(one_engine(events[:6000], {"segments": 3}))
+        feed(shards, events[6000:], talk=talk)
+        first, second = (held.engine.assigner.arrays.centroids for held in shards)
+        return np.abs(first - second).max()
+
+    assert gap(talk=True) < gap(talk=False) / 3
+
+
+def test_the_shards_quotas_add_up_to_one_workers_sample():
+    users = range(2 * SAMPLE_USERS)
+    whole = Engine(Settings())
+    whole.ingest(batch_of([click(f"u{n}", category="books", time=0) for n in users]))
+    home = np.minimum(np.array(users) % 10, 2)  # a tenth, a tenth and the rest
+    shards = [subset(whole, home == number) for number in range(3)]
+    limits = quotas([shard.ledger.user_count for shard in shards])
+    parts = [shard.sample(limit) for shard, limit in zip(shards, limits, strict=True)]
+    assert sum(limits) < 1.3 * SAMPLE_USERS
+    assert np.array_equal(Sample.concat(parts).keys, whole.sample().keys)
+
+
+def test_one_shard_in_the_far_future_does_not_move_the_common_time():
+    assert common_time([100, 105, 103, 10**9, NO_TIME], step=50) == 105
+    assert common_time([NO_TIME], step=50) == NO_TIME
+
+
+def test_answers_of_two_model_versions_are_never_joined():
+    assert join_pages([(2, ["a", "d"]), (2, ["b", "c"])], limit=3) == (2, ["a", "b", "c"])
+    with pytest.raises(SwitchingError):
+        join_lookups([(2, []), (3, [])])
+    with pytest.raises(SwitchingError):
+        join_pages([(2, ["a"]), None], limit=3)
