@@ -13,6 +13,7 @@ from streamseg.backtest.trials import Keys, Trials
 from streamseg.columnar.arrays import Floats, Int16s, Int32s
 from streamseg.columnar.pairs import Pairs
 from streamseg.engine.records import Revision
+from streamseg.model.pools.kinds import POOLS
 from streamseg.model.sample import UNASSIGNED
 from streamseg.settings import Settings
 
@@ -32,7 +33,7 @@ class Methods:
         self._by_category = smoothed_rates(trials, trials.categories, self.majority, strength)
         self.category = event_means(trials.categories, self._by_category)
         self.pool = self.category
-        if settings.pool == "item":
+        if POOLS[settings.pool].predicts_labels and POOLS[settings.pool].counts_items:
             self.pool = smoothed_rates(trials, Keys.single(trials.item), self.category, strength)
 
     def segments(self, held: Int16s) -> Floats:

@@ -14,6 +14,7 @@ from streamseg.columnar.pairs import Pairs
 from streamseg.errors import InputError
 from streamseg.events.rejects import listing, quote
 from streamseg.events.values.labels import canonical, label_order
+from streamseg.model.pools.kinds import POOLS
 from streamseg.settings import Settings
 
 _SUCCESS_WORDS = (
@@ -32,7 +33,7 @@ class Question:
 
 
 def pose_question(timeline: Timeline, settings: Settings, wanted: Sequence[str] | None) -> Question:
-    if settings.pool == "choice" and not wanted:
+    if not POOLS[settings.pool].predicts_labels and not wanted:
         question = Question([], _popular_choices(timeline))
     else:
         question = _label_question(timeline, settings, wanted)

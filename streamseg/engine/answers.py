@@ -10,8 +10,9 @@ from streamseg.columnar.ids import IdTable, id_of
 from streamseg.columnar.jit import brief_kernel
 from streamseg.engine.records import Lookup
 from streamseg.model.online.assigner import Assigner
-from streamseg.model.pools.cells import EXPECTED, Cells
+from streamseg.model.pools.cells import Cells
 from streamseg.model.pools.counts import Pool
+from streamseg.model.pools.features import EXPECTED
 from streamseg.model.pools.scores import score, scores
 from streamseg.model.sample import UNASSIGNED
 from streamseg.state.accumulators import packed

@@ -10,8 +10,7 @@ from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.model.online.assigner import Assigner, idle_arrays
 from streamseg.model.online.placement import AssignerArrays, credit, place, warm
-from streamseg.model.pools.cells import NLL
-from streamseg.model.pools.counts import CHOICE
+from streamseg.model.pools.features import NLL
 from streamseg.model.sample import UNASSIGNED
 from streamseg.state.accumulators import has_room, with_more_rows
 from streamseg.state.ledger import Encoded, Ledger
@@ -68,7 +67,7 @@ def _ingest(
             enter(state, entry, label, time)
             if has_model and is_news:
                 of_label = credit(assigner, user, entry.category, label)
-                surprise += state.terms[NLL] if state.pool.kind == CHOICE else of_label
+                surprise += of_label if state.pool.kind.predicts_labels else state.terms[NLL]
         if has_model:
             trace.segment[event] = assigner.segment[user]
             trace.surprise[event] = surprise / (stop - first)

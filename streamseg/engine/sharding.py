@@ -9,7 +9,6 @@ from streamseg.columnar.arrays import Bools
 from streamseg.engine.engine import Engine
 from streamseg.engine.ingest import ingest
 from streamseg.events.batch import Batch
-from streamseg.model.pools.counts import CATEGORY
 from streamseg.state import packing
 from streamseg.state.clock import Clock
 from streamseg.state.ledger import Ledger
@@ -28,7 +27,7 @@ class PoolShare:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, ledger = engine, engine.ledger
-        self.is_cheap = ledger.pool.kind == CATEGORY
+        self.is_cheap = not ledger.pool.kind.counts_items
         self._others = (
             PoolCounts.in_pool(ledger).minus(PoolCounts.of(ledger)) if self.is_cheap else None
         )

@@ -13,6 +13,7 @@ from streamseg.events.rejects import listing, quote
 from streamseg.events.values.labels import declared_labels, is_labelled
 from streamseg.events.values.numbers import parse_number
 from streamseg.events.vocabulary import Vocabulary
+from streamseg.model.pools.kinds import POOLS
 from streamseg.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -81,7 +82,7 @@ def warn_of_vocabulary(settings: Settings, vocabulary: Vocabulary) -> None:
 
 
 def _of_labels(settings: Settings, labels: set[str]) -> Iterator[str]:
-    if len(labels) == 1 and settings.pool != "choice":
+    if len(labels) == 1 and POOLS[settings.pool].predicts_labels:
         yield (
             f"every event has the label {quote(min(labels))}, so labels cannot tell users apart. "
             "To segment by which items they choose, use --pool choice"

@@ -9,6 +9,8 @@ from streamseg.columnar.arrays import Arrays, Floats, prefixed, under
 from streamseg.model.fitting.factorize import Factors
 from streamseg.model.fitting.latent import Classes
 from streamseg.model.fitting.summary import FitSummary
+from streamseg.model.pools.features import Layout
+from streamseg.model.pools.kinds import POOLS
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,10 @@ class Model:
     classes: Classes
     """The segments as latent classes, which give each user's confidence."""
     summary: FitSummary
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(POOLS[self.pool], len(self.labels))
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
         """Values that JSON can hold, and arrays."""

@@ -80,7 +80,7 @@ def profiles(model: Model, sizes: Mapping[int, int], credited: Floats) -> list[P
 
 def _kinds(model: Model) -> list[Kind]:
     summary = model.summary
-    if model.pool == "choice":
+    if not model.layout.pool.predicts_labels:
         # Keeping to the most popular items is far from the pool too, but it is not esoteric.
         size = summary.observations
         far = (size * summary.surprise).sum(axis=1) > _SLIGHT * size.sum(axis=1)
@@ -107,7 +107,7 @@ def _trait(model: Model, index: int, name: str, rows: slice) -> Trait:
     # Both are chi-squares over all the observations, so the larger says more.
     excess = (counts - expected) / np.sqrt(np.maximum(expected, 0) + 1)
     surprise = float(np.average(summary.surprise[index, rows], weights=size))
-    if model.pool == "choice" or surprise**2 * size.sum() > excess @ excess:
+    if not model.layout.pool.predicts_labels or surprise**2 * size.sum() > excess @ excess:
         return Trait(name, surprise, None, None, None)
     label = 1 if len(counts) == 2 else int(excess.argmax())
     deviation = float(np.average(summary.deviation[index, rows], weights=size))
@@ -147,7 +147,7 @@ def _size(trait: Trait) -> float:
 def _habit(model: Model, trait: Trait) -> str:
     if trait.rate is not None and trait.pool_rate is not None:
         return f'{"more" if trait.rate > trait.pool_rate else "less"} "{trait.label}"'
-    if model.pool == "choice":
+    if not model.layout.pool.predicts_labels:
         return "rarer items" if trait.deviation > 0 else "more popular items"
     return "goes against the crowd" if trait.deviation > 0 else "agrees with the crowd"
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int64s, UInt64s, prefixed, under
-from streamseg.model.pools.cells import EXPECTED, Cells
+from streamseg.model.pools.cells import Cells
+from streamseg.model.pools.features import Layout
+from streamseg.model.pools.kinds import POOLS
 
 SAMPLE_USERS = 100_000
 """Above this many users, a model is fitted to a uniform sample and the rest are folded in."""
@@ -35,16 +37,20 @@ class Sample:
     categories: tuple[str, ...]
     labels: tuple[str, ...]
     """Weakest first, where they have an order."""
+    pool: str
     pooled: Int64s
     """(categories, labels): everyone's label counts, not only the sample's."""
     noise: Floats
     """(categories, d, d): the sum of x x' over the sample's observations, where x is how far one
-    observation is from its expectation under the pool. For ``item``, x is (NLL - entropy, then
-    each label's indicator - probability); for ``choice``, its first entry; for ``category``, d = 0.
+    observation is from its expectation under the pool, with d = ``Layout.deviations`` entries.
     Each term is weighted by min(1, ``NOISE_CAP`` / the observations in its cell).
     """
     events: Int64s
     """(users,): an event is one observation in each of its item's categories."""
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(POOLS[self.pool], len(self.labels))
 
     def noise_counts(self) -> Floats:
         """(categories,): how many observations' worth ``noise`` holds."""
@@ -54,7 +60,7 @@ class Sample:
     def dump(self) -> tuple[dict[str, Any], Arrays]:
         """Values that JSON can hold, and arrays."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
-        meta = {"categories": list(self.categories), "labels": list(self.labels)}
+        meta = {"categories": list(self.categories), "labels": list(self.labels), "pool": self.pool}
         return meta, arrays | prefixed("cells", self.cells._asdict())
 
     @classmethod
@@ -63,6 +69,7 @@ class Sample:
             cells=Cells(**under("cells", arrays)),
             categories=tuple(meta["categories"]),
             labels=tuple(meta["labels"]),
+            pool=meta["pool"],
             **{name: arrays[name] for name in _ARRAYS},
         )
 
@@ -89,6 +96,7 @@ class Sample:
             events=np.concatenate([part.events for part in parts])[users],
             categories=categories,
             labels=labels,
+            pool=parts[0].pool,
             pooled=np.max([part.pooled for part in parts], axis=0),
             noise=np.sum([part.noise for part in parts], axis=0),
         )
@@ -99,20 +107,18 @@ class Sample:
         """The same sample among more categories and labels."""
         row = np.searchsorted(np.array(categories, object), np.array(self.categories, object))
         column = np.array([labels.index(name) for name in self.labels])
-        sums = np.arange(min(self.cells.sums.shape[1], EXPECTED))
-        width = len(sums)
-        if self.cells.sums.shape[1] > EXPECTED:
-            sums, width = np.concatenate([sums, EXPECTED + column]), EXPECTED + len(labels)
+        layout = self.layout._replace(labels=len(labels))
+        sums, deviations = layout.sum_columns(column), layout.deviation_columns(column)
         cells = self.cells._replace(
             category=row[self.cells.category].astype(np.int32),
             counts=np.zeros((len(self.cells.category), len(labels)), np.int32),
-            sums=np.zeros((len(self.cells.category), width)),
+            sums=np.zeros((len(self.cells.category), layout.sums)),
         )
         cells.counts[:, column], cells.sums[:, sums] = self.cells.counts, self.cells.sums
         pooled = np.zeros((len(categories), len(labels)), np.int64)
-        noise = np.zeros((len(categories), max(width - 1, 0), max(width - 1, 0)))
+        noise = np.zeros((len(categories), layout.deviations, layout.deviations))
         pooled[np.ix_(row, column)] = self.pooled
-        noise[np.ix_(row, sums[1:] - 1, sums[1:] - 1)] = self.noise
+        noise[np.ix_(row, deviations, deviations)] = self.noise
         return replace(
             self, cells=cells, categories=categories, labels=labels, pooled=pooled, noise=noise
         )

@@ -11,8 +11,10 @@ from streamseg.columnar.ids import Ids
 from streamseg.columnar.pairs import Pairs
 from streamseg.events.batch import Batch
 from streamseg.events.values.labels import label_order
-from streamseg.model.pools.cells import EXPECTED, Cells
-from streamseg.model.pools.counts import CHOICE, KINDS, Pool, choice_entropy, copy_width, sums_width
+from streamseg.model.pools.cells import Cells
+from streamseg.model.pools.counts import Pool, choice_entropy, copy_width
+from streamseg.model.pools.features import EXPECTED, Layout
+from streamseg.model.pools.kinds import POOLS
 from streamseg.settings import Settings
 from streamseg.state import accumulators
 from streamseg.state.observations import (
@@ -66,7 +68,7 @@ class Ledger:
         self.accumulators = accumulators.no_accumulators()
         counts = np.zeros(0, np.int64), np.zeros((0, 0), np.int64), np.zeros((0, 0), np.int32)
         self.pool = Pool(
-            KINDS[settings.pool], settings.smoothing, *counts, np.zeros(0, np.int64), np.zeros(0)
+            POOLS[settings.pool], settings.smoothing, *counts, np.zeros(0, np.int64), np.zeros(0)
         )
         self.shares_pool = False  # whether the pool holds other shards' counts too
         self.has_gaps = False  # whether anything withdrawn is still in memory
@@ -75,6 +77,10 @@ class Ledger:
     @property
     def cells(self) -> Cells:
         return self.accumulators.cells
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.pool.kind, len(self.labels))
 
     @property
     def user_count(self) -> int:
@@ -139,7 +145,7 @@ class Ledger:
 
     def settle_pool(self) -> None:
         """Make the ``choice`` pool's running entropies exact. A shared pool gets them as given."""
-        if self.pool.kind == CHOICE and not self.shares_pool and len(self.copies):
+        if not (self.pool.kind.predicts_labels or self.shares_pool) and len(self.copies):
             counts = self.pool.by_copy[: len(self.copies), 0]
             variety, entropy = choice_entropy(
                 self.copies.rows[:, 1], counts, len(self.pool.variety), self.pool.smoothing
@@ -152,7 +158,7 @@ class Ledger:
         if self.settings.repeats == "strongest":
             order = label_order(self.settings, labels)
             self._strength[:] = [order.index(label) for label in labels]
-        width = sums_width(self.pool.kind, len(labels))
+        width = self.layout.sums
         self.accumulators = accumulators.with_columns(self.accumulators, len(labels), width)
         self.pool = self.pool._replace(
             overall=np.pad(self.pool.overall, (0, len(labels) - len(self.pool.overall))),

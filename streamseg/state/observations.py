@@ -7,8 +7,8 @@ import numpy as np
 from streamseg.columnar.arrays import Float32s, Floats, Int16s, Int32s, Int64s, UInt32s
 from streamseg.columnar.jit import inlined, kernel
 from streamseg.events.batch import NO_TIME
-from streamseg.model.pools.cells import NLL
-from streamseg.model.pools.counts import CATEGORY, Pool, count, evaluate, total
+from streamseg.model.pools.counts import Pool, count, evaluate, total
+from streamseg.model.pools.features import NLL
 from streamseg.state.accumulators import Accumulators, close_cell, find_cell, open_cell
 
 ABSENT = 0
@@ -80,7 +80,7 @@ def enter(state: StateArrays, entry: Entry, label: Any, time: Any) -> None:
     if old >= 0:
         cells.counts[cell, old] -= 1
         count(pool, entry.category, entry.copy, old, -1)
-    if pool.kind == CATEGORY:
+    if not pool.kind.has_sums:
         return
     evaluate(pool, entry.category, entry.copy, label, state.terms)
     if old >= 0:
@@ -104,7 +104,7 @@ def withdraw(state: StateArrays, keys: Int32s, copies: Int32s, rows: Int64s) -> 
         user, copy, label = keys[row, 0], keys[row, 1], observations.mark[row] - 1
         category = copies[copy, 1]
         cell = find_cell(cells, user, category)
-        if pool.kind != CATEGORY:
+        if pool.kind.has_sums:
             evaluate(pool, category, copy, label, state.terms)
             state.terms[NLL] = observations.nll[row]
             for column in range(cells.sums.shape[1]):

@@ -12,7 +12,7 @@ from streamseg.columnar.arrays import Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import dump_texts, load_texts
 from streamseg.columnar.ids import Ids
 from streamseg.columnar.pairs import Pairs
-from streamseg.model.pools.counts import CATEGORY, CHOICE, Pool, choice_entropy
+from streamseg.model.pools.counts import Pool, choice_entropy
 from streamseg.state.ledger import Ledger
 from streamseg.storage.bundle import Bundle
 
@@ -37,7 +37,7 @@ class PoolCounts:
         copy, label = ledger.keys.rows[rows, 1], ledger.observations.mark[rows] - 1
         by_category = _crosstab(ledger.copies.rows[copy, 1], label, len(ledger.categories), labels)
         by_copy = np.zeros((0, labels), np.int64)
-        if ledger.pool.kind != CATEGORY:
+        if ledger.pool.kind.counts_items:
             by_copy = _crosstab(copy, label, len(ledger.copies), labels)
         kept = np.flatnonzero(by_copy.any(axis=1))
         item, category = ledger.copies.rows[kept].T.copy()
@@ -103,7 +103,7 @@ def shared_pool(ledger: Ledger, total: PoolCounts, own: PoolCounts | None) -> Po
     pool = ledger.pool._replace(
         overall=by_category.sum(axis=0), by_category=by_category, by_copy=by_copy
     )
-    if pool.kind != CHOICE:
+    if pool.kind.predicts_labels:
         return pool
     category = ledger.categories.find(total.categories)[total.category]
     variety, entropy = choice_entropy(
@@ -118,7 +118,7 @@ def _aligned(ledger: Ledger, tally: PoolCounts) -> tuple[Int64s, Int32s]:
     category, label = ledger.categories.find(tally.categories), ledger.labels.find(tally.labels)
     by_category = np.zeros((len(ledger.categories), len(ledger.labels)), np.int64)
     by_category[np.ix_(category, label)] = tally.by_category
-    if ledger.pool.kind == CATEGORY:
+    if not ledger.pool.kind.counts_items:
         return by_category, np.zeros((len(ledger.copies), 0), np.int32)
     copy = ledger.copies.find(ledger.items.find(tally.item), category[tally.category])
     by_copy = np.zeros((len(ledger.copies), len(ledger.labels)), np.int32)

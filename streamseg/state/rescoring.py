@@ -6,8 +6,8 @@ from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
 from streamseg.columnar.jit import kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.columnar.threads import side_by_side
-from streamseg.model.pools.cells import ENTROPY, EXPECTED, NLL
-from streamseg.model.pools.counts import CATEGORY, evaluate, total
+from streamseg.model.pools.counts import evaluate, total
+from streamseg.model.pools.features import ENTROPY, EXPECTED, NLL
 from streamseg.model.sample import NOISE_CAP
 from streamseg.state.accumulators import find_cell
 from streamseg.state.ledger import Ledger
@@ -23,9 +23,9 @@ def rescore(ledger: Ledger, sampled: Int32s) -> tuple[Floats, Floats]:
     """
     ledger.settle_pool()
     sums, categories = np.zeros(ledger.cells.sums.shape), len(ledger.categories)
-    if ledger.pool.kind == CATEGORY:
+    if not ledger.pool.kind.has_sums:
         return sums, np.zeros((categories, 0, 0))
-    width = max(ledger.cells.sums.shape[1] - 1, 0)
+    width = ledger.layout.deviations
     in_sample = np.zeros(len(ledger.users), np.bool_)
     in_sample[sampled] = True
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int16s, Int32s, UInt64s
 from streamseg.events.values.labels import label_order
-from streamseg.model.pools.cells import EXPECTED, Cells
-from streamseg.model.pools.counts import ITEM
+from streamseg.model.pools.cells import Cells
 from streamseg.model.sample import Sample
 from streamseg.state.accumulators import packed
 from streamseg.state.ledger import Ledger
@@ -31,10 +30,7 @@ def draw(ledger: Ledger, users: Int32s, keys: UInt64s, segment: Int16s, noise: F
     label_names = label_order(ledger.settings, seen)
     labels = np.array([ledger.labels.known.index(name) for name in label_names], np.intp)
 
-    sums = np.arange(ledger.cells.sums.shape[1])
-    if pool.kind == ITEM:
-        sums = np.concatenate([sums[:EXPECTED], EXPECTED + labels])
-    deviations = sums[1:] - 1
+    sums, deviations = ledger.layout.sum_columns(labels), ledger.layout.deviation_columns(labels)
 
     cells = packed(ledger.cells, users)
     position = np.zeros(len(names), np.int32)
@@ -54,6 +50,7 @@ def draw(ledger: Ledger, users: Int32s, keys: UInt64s, segment: Int16s, noise: F
         events=ledger.accumulators.events[users],
         categories=tuple(names[number] for number in categories),
         labels=tuple(label_names),
+        pool=ledger.settings.pool,
         pooled=pool.by_category[np.ix_(categories, labels)],
         noise=noise[np.ix_(categories, deviations, deviations)],
     )

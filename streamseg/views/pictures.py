@@ -76,7 +76,7 @@ def _heat(model: Model) -> dict[str, object]:
     deviations = summary.deviation[:, rows].round(3).astype(object)
     deviations[summary.observations[:, rows] == 0] = None
     ends = ("less popular items", "more popular items")
-    if model.pool != "choice":
+    if model.layout.pool.predicts_labels:
         ends = (f'more "{model.labels[-1]}"', f'more "{model.labels[0]}"')
     return {
         "categories": [model.categories[row] for row in rows],

@@ -17,6 +17,7 @@ from streamseg.events.rejects import Faults, listing, quote
 from streamseg.events.values.dictionary import Coded, interpret
 from streamseg.events.values.ids import PADDING
 from streamseg.events.values.numbers import is_ambiguous, parse_number
+from streamseg.model.pools.kinds import POOLS
 from streamseg.settings import Settings, spell
 from streamseg_connectors.buffers import numbers
 from streamseg_connectors.rows import Fault
@@ -32,7 +33,7 @@ _MISSING = re.compile(r"|nan|<?na>?|#?n/a|null|\\n|[-+]?inf(inity)?|#[a-z/0]+[!?
 def is_labelled(settings: Settings) -> bool:
     """Whether a label column is read. The ``choice`` pool needs none."""
     asked = settings.label_col or settings.labels or settings.label_bins
-    return settings.pool != "choice" or bool(asked)
+    return POOLS[settings.pool].predicts_labels or bool(asked)
 
 
 def declared_labels(settings: Settings) -> list[str] | None:

@@ -34,7 +34,7 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
     events = np.clip(sample.events[: features.users], 1, activity)
     weight = influence(activity)
     overlap = float((weight @ activity) / (weight @ events))
-    standard = standardize(sample, settings.pool, features, weight)
+    standard = standardize(sample, features, weight)
     factors = factorize(features, standard, weight, overlap, _ranks(settings), seeds[0])
     evidence = Evidence.of(features, standard, weight, factors)
     cloud = Cloud.of(fold_in_all(evidence, factors), factors.rank)

@@ -76,13 +76,13 @@ class Evidence:
         standard, labels = self.standard, self.standard.labels
         totals = self.features.totals(membership * self.weight[:, None])
         table = np.zeros_like(totals)
-        if standard.pool != "choice":
+        if standard.pool.predicts_labels:
             expected = standard.expected.transpose(0, 2, 1) @ totals
             lift = _lift(totals[:, :labels], expected, standard.rates[:, :, None])
             table[:, :labels] = np.log(lift)
             table -= standard.expected @ (lift - 1)
             table /= standard.dispersion
-        if standard.pool != "category":
+        if standard.pool.has_sums:
             surprise = standard.surprise[:, None, :] @ totals
             shift = _shift(surprise, totals[:, :labels].sum(axis=1, keepdims=True))
             table += standard.surprise[:, :, None] * shift

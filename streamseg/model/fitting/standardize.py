@@ -10,7 +10,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Floats
 from streamseg.model.fitting.blocks import Blocks
-from streamseg.model.pools.cells import ENTROPY, EXPECTED, NLL
+from streamseg.model.pools.kinds import PoolKind
 from streamseg.model.sample import Sample
 
 _PRIOR = 10.0
@@ -25,7 +25,7 @@ _HEAVY = 0.95
 class Standard:
     """Linear maps of a cell's *features*: its label counts, followed by its sums."""
 
-    pool: str
+    pool: PoolKind
     rates: Floats
     """(categories, labels): the pool's label rates, with heavy users held down."""
     deviation: Floats
@@ -52,17 +52,18 @@ def influence(activity: Floats) -> Floats:
     return cap / np.maximum(activity, cap)
 
 
-def standardize(sample: Sample, pool: str, features: Blocks, weight: Floats) -> Standard:
+def standardize(sample: Sample, features: Blocks, weight: Floats) -> Standard:
     """Centre and whiten each category, from the ``features`` of users with this ``weight``."""
-    labels = len(sample.labels)
+    layout = sample.layout
+    pool, labels = layout
     totals = features.totals(weight[:, None])[:, :, 0]
     size = totals[:, :labels].sum(axis=1)
     rates = _rates(totals[:, :labels], sample.pooled.astype(np.float64))
-    is_count = (np.arange(totals.shape[1]) < labels).astype(np.float64)
+    is_count = layout.to_counts().sum(axis=1)
 
-    raw, basis = _raw_deviation(pool, labels)
+    raw, basis = layout.to_deviation(), layout.basis()
     label_noise = rates[:, :, None] * np.eye(labels) - rates[:, :, None] * rates[:, None, :]
-    if pool == "category":
+    if not pool.has_sums:
         centre, noise = rates, label_noise
     else:
         overall = (totals @ raw).sum(axis=0) / size.sum()
@@ -73,13 +74,12 @@ def standardize(sample: Sample, pool: str, features: Blocks, weight: Floats) -> 
     deviation = centred @ whitening
 
     expected, dispersion = is_count[:, None] * rates[:, None, :], 1.0
-    if pool == "item":
-        expected = np.zeros_like(expected)
-        expected[:, labels + EXPECTED :] = np.eye(labels)
+    if layout.has_expected:
+        expected = np.broadcast_to(layout.to_expected(), expected.shape)
         around_items = size @ np.trace(noise[:, 1:, 1:], axis1=1, axis2=2)
         around_category = size @ np.trace(label_noise, axis1=1, axis2=2)
         dispersion = float(np.clip(around_items / max(around_category, 1e-12), 0.1, 1.0))
-    surprise = deviation[:, :, -1] * (pool != "category")
+    surprise = deviation[:, :, -1] * pool.has_sums
     return Standard(pool, rates, deviation, expected, surprise, dispersion)
 
 
@@ -89,27 +89,6 @@ def _rates(counts: Floats, pooled: Floats) -> Floats:
     prior = (pooled + _PRIOR * overall) / (pooled.sum(axis=1, keepdims=True) + _PRIOR)
     rates: Floats = (counts + _PRIOR * prior) / (counts.sum(axis=1, keepdims=True) + _PRIOR)
     return rates
-
-
-def _raw_deviation(pool: str, labels: int) -> tuple[Floats, Floats]:
-    """The map from features to the x of ``Sample.noise``, and a basis of what varies in x.
-
-    The basis has the contrasts between labels first, and the surprise last.
-    """
-    contrasts = np.zeros((labels, max(labels - 1, 1)))
-    for label in range(1, labels):
-        contrasts[:label, label - 1], contrasts[label, label - 1] = -1, label
-        contrasts[:, label - 1] /= np.sqrt(label * (label + 1))
-    if pool == "category":
-        return np.eye(labels), contrasts
-    raw = np.zeros((labels + EXPECTED + labels * (pool == "item"), 1 + labels * (pool == "item")))
-    raw[labels + NLL, 0], raw[labels + ENTROPY, 0] = 1, -1
-    if pool == "choice":
-        return raw, np.ones((1, 1))
-    raw[:labels, 1:], raw[labels + EXPECTED :, 1:] = np.eye(labels), -np.eye(labels)
-    basis = np.zeros((1 + labels, contrasts.shape[1] + 1))
-    basis[1:, :-1], basis[0, -1] = contrasts, 1
-    return raw, basis
 
 
 def _measured_noise(sample: Sample) -> Floats:

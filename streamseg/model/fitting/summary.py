@@ -65,6 +65,6 @@ def summarize(scores: Floats, evidence: Evidence, cluster: Int64s, count: int) -
         counts=counts.transpose(1, 0, 2),
         expected=expected.transpose(1, 0, 2),
         surprise=surprise.T,
-        deviation=(surprise if standard.pool == "choice" else lean).T,
+        deviation=(lean if standard.pool.predicts_labels else surprise).T,
         distance=distance.T,
     )

@@ -12,7 +12,7 @@ from streamseg.model.online.foldin import FoldInTables, metric_terms
 from streamseg.model.online.minibatch import BATCH, SHARED, WEIGHT
 from streamseg.model.online.placement import AssignerArrays
 from streamseg.model.online.points import expand, point_width
-from streamseg.model.pools.cells import EXPECTED, Cells
+from streamseg.model.pools.cells import Cells
 from streamseg.model.sample import UNASSIGNED
 
 _BY_USER = ("segment", "placed", "deferred")
@@ -185,13 +185,10 @@ class Assigner:
         model, factors, assigner = self.model, self.model.factors, self.arrays
         known = {name: column for column, name in enumerate(model.labels)}
         columns = self._columns = np.array([known.get(name, -1) for name in labels])
-        sums = len(known) + np.arange(min(factors.pull.shape[1] - len(known), EXPECTED))
-        features = [columns, sums]
-        if model.pool == "item":
-            features.append(np.where(columns < 0, -1, len(known) + EXPECTED + columns))
+        features = model.layout.columns(columns)
 
         def fold_in_tables(table: Floats, start: Floats, by_observation: Floats) -> FoldInTables:
-            padded = np.pad(table, ((0, 0), (0, 1), (0, 0)))[:, np.concatenate(features)]
+            padded = np.pad(table, ((0, 0), (0, 1), (0, 0)))[:, features]
             by_feature = np.ascontiguousarray(padded.transpose(0, 2, 1))
             parts = start, by_feature, by_observation
             return FoldInTables(

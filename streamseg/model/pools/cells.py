@@ -4,11 +4,6 @@ from typing import NamedTuple
 
 from streamseg.columnar.arrays import Floats, Int32s, Int64s
 
-# Columns of `Cells.sums`.
-NLL = 0
-ENTROPY = 1
-EXPECTED = 2
-
 
 class Cells(NamedTuple):
     """One cell for each (user, category) with an observation.
@@ -26,8 +21,4 @@ class Cells(NamedTuple):
     counts: Int32s
     """(cells, labels): observations with each label."""
     sums: Floats
-    """(cells, width): sums over the cell's observations of what the pool said of each.
-
-    The ``category`` pool needs none, since its scores follow from the counts. ``choice`` has
-    ``NLL`` and ``ENTROPY``. ``item`` has these and, from ``EXPECTED`` on, each label's probability.
-    """
+    """(cells, ``Layout.sums``): sums over the cell's observations of what the pool said of each."""

@@ -1,14 +1,7 @@
 """The pool: one model of everyone's events, fitted by counting.
 
-The three pools share one interface. ``count`` adds an observation or takes it away, and
-``evaluate`` says what the pool expects of one.
-With smoothing ``s``, the probability of an observation is
-
-    category   p_b(l) = (n_bl + s p(l))   / (n_b + s)   p(l): the overall rate of label l
-    item       p_j(l) = (n_jl + s p_b(l)) / (n_j + s)
-    choice     p_b(j) = (n_j  + s / J_b)  / (n_b + s)   J_b: the items observed in category b
-
-An item in several categories has a *copy* in each, as in the paper, and j stands for a copy.
+All pools share one interface. ``count`` adds an observation or takes it away, and ``evaluate`` says
+what the pool expects of one. ``kinds`` has the formulas.
 """
 
 import math
@@ -18,16 +11,14 @@ import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int32s, Int64s
 from streamseg.columnar.jit import inlined
-from streamseg.model.pools.cells import ENTROPY, EXPECTED, NLL
-
-CATEGORY, ITEM, CHOICE = range(3)
-KINDS = {"category": CATEGORY, "item": ITEM, "choice": CHOICE}
+from streamseg.model.pools.features import ENTROPY, EXPECTED, NLL
+from streamseg.model.pools.kinds import PoolKind
 
 
 class Pool(NamedTuple):
     """Pooled counts. They add across shards."""
 
-    kind: int
+    kind: PoolKind
     smoothing: float
     overall: Int64s
     """(labels,)"""
@@ -41,14 +32,9 @@ class Pool(NamedTuple):
     """(categories,): the entropy of p_b(j), for ``choice``. See ``choice_entropy``."""
 
 
-def copy_width(kind: int, labels: int) -> int:
+def copy_width(kind: PoolKind, labels: int) -> int:
     """How many counts a pool keeps for each copy of an item."""
-    return (0, labels, 1)[kind]
-
-
-def sums_width(kind: int, labels: int) -> int:
-    """How many running sums a pool needs in each cell."""
-    return (0, EXPECTED + labels, EXPECTED)[kind]
+    return kind.counts_items * (labels if kind.predicts_labels else 1)
 
 
 def choice_entropy(
@@ -65,10 +51,10 @@ def choice_entropy(
 @inlined
 def count(pool: Pool, category: Any, copy: Any, label: Any, change: int) -> None:
     """Add an observation (``change`` 1) or take it away (-1)."""
-    if pool.kind == ITEM:
-        pool.by_copy[copy, label] += change
-    elif pool.kind == CHOICE:
+    if not pool.kind.predicts_labels:
         _count_choice(pool, category, copy, change)
+    elif pool.kind.counts_items:
+        pool.by_copy[copy, label] += change
     pool.by_category[category, label] += change
     pool.overall[label] += change
 
@@ -79,7 +65,7 @@ def evaluate(pool: Pool, category: Any, copy: Any, label: Any, terms: Floats) ->
 
     ``terms`` (2 + labels,) is laid out as a row of ``Cells.sums``.
     """
-    if pool.kind == CHOICE:
+    if not pool.kind.predicts_labels:
         weight = pool.by_copy[copy, 0] + pool.smoothing / max(pool.variety[category], 1)
         terms[NLL] = -math.log(weight / (total(pool.by_category, category) + pool.smoothing))
         terms[ENTROPY] = pool.entropy[category]
@@ -104,10 +90,10 @@ def label_rates(pool: Pool, category: Any, copy: Any, terms: Floats) -> None:
     # Three divisions in all, rather than three for each label.
     of_overall = smoothing / everything
     of_category = 1 / (total(pool.by_category, category) + smoothing)
-    of_item = 1 / (total(pool.by_copy, copy) + smoothing) if pool.kind == ITEM else 0.0
+    of_item = 1 / (total(pool.by_copy, copy) + smoothing) if pool.kind.counts_items else 0.0
     for label in range(len(pool.overall)):
         rate = (pool.by_category[category, label] + of_overall * pool.overall[label]) * of_category
-        if pool.kind == ITEM:
+        if pool.kind.counts_items:
             rate = (pool.by_copy[copy, label] + smoothing * rate) * of_item
         terms[EXPECTED + label] = rate
 

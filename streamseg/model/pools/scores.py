@@ -7,8 +7,9 @@ import numpy as np
 
 from streamseg.columnar.arrays import Floats
 from streamseg.columnar.jit import inlined, kernel
-from streamseg.model.pools.cells import ENTROPY, EXPECTED, NLL, Cells
-from streamseg.model.pools.counts import CATEGORY, Pool, label_rates, total
+from streamseg.model.pools.cells import Cells
+from streamseg.model.pools.counts import Pool, label_rates, total
+from streamseg.model.pools.features import ENTROPY, EXPECTED, NLL
 
 # Rounding in running sums can leave this much an observation where the entropy is really 0.
 _NO_ENTROPY = 1e-13
@@ -28,7 +29,7 @@ def score(pool: Pool, cells: Cells, cell: Any, by_entropy: bool, scratch: Floats
     ``scratch`` has the shape (2 + labels,).
     """
     degree = total(cells.counts, cell)
-    if pool.kind == CATEGORY:
+    if not pool.kind.has_sums:
         # Label counts say all there is to say, so these never go stale as the pool moves.
         label_rates(pool, cells.category[cell], 0, scratch)
         nll = entropy = 0.0
