@@ -100,7 +100,8 @@ class Segmenter(Clusterer):
         self,
         segments: int | Literal["auto"] = "auto",
         *,
-        pool: Literal["category", "item", "choice"] = "category",
+        by: Literal["labels", "choices", "both"] | None = None,
+        pool: Literal["category", "item", "choice", "given"] | None = None,
         smoothing: float = 10.0,
         repeats: Literal["latest", "strongest", "all"] = "latest",
         normalize: Literal["entropy", "degree"] = "entropy",
@@ -117,11 +118,17 @@ class Segmenter(Clusterer):
         category_col: Column = None,
         time_col: Column = None,
         time_format: str | None = None,
+        title_col: Column = None,
+        anonymous_col: Column = None,
+        probability_col: str | Sequence[str] | None = None,
+        where: str | Sequence[str] | None = None,
         items: str | os.PathLike[str] | None = None,
         items_id_col: Column = None,
         items_category_col: Column = None,
+        items_title_col: Column = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in Settings.model_fields}
+        given = {k: v for k, v in given.items() if v is not None or k not in ("by", "pool")}
         if isinstance(labels, Iterable) and not isinstance(labels, str):
             given["labels"] = list(map(text_of, labels))
         self._attach(open_engine(None, Settings.parse(given)))

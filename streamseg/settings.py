@@ -62,6 +62,10 @@ def _split(value: object) -> object:
     return list(value) if isinstance(value, Iterable) else [value]
 
 
+def _listed(value: object) -> object:
+    return [] if value is None else [value] if isinstance(value, str) else value
+
+
 def _whole(value: object) -> int | None:
     text = str(value).strip().replace("_", "")
     return int(text) if text.isdecimal() else None
@@ -119,6 +123,16 @@ class ReadSettings(Options):
         "FORMAT",
         "A strptime pattern such as %d/%m/%Y, an epoch unit (s, ms, us, ns) or excel.",
     )
+    title_col: str | None = option(None, "COLUMN", "The column of the item's name, or none.")
+    anonymous_col: str | None = option(
+        None, "COLUMN", "The device's id, for events that have no user. A login links the two."
+    )
+    probability_col: Names | None = option(
+        None, "COLUMN,...", "For --pool given: the stronger label's probability, or each label's."
+    )
+    where: Annotated[list[str], BeforeValidator(_listed)] = option(
+        [], "CONDITION", "Keep only events that meet this, such as Quantity>0. Repeatable."
+    )
 
 
 class Settings(ReadSettings):
@@ -128,7 +142,10 @@ class Settings(ReadSettings):
 
     items: Path | None = option(None, "FILE", "A catalogue of items and their categories (a|b).")
     items_id_col: str | None = option(None, "COLUMN", "The catalogue's item column.")
-    items_category_col: str | None = option(None, "COLUMN", "The catalogue's category column.")
+    items_category_col: str | None = option(
+        None, "COLUMN", "The catalogue's category column, or a range of 0/1 columns such as 6-24."
+    )
+    items_title_col: str | None = option(None, "COLUMN", "The catalogue's column of item names.")
     label_bins: Numbers | None = option(
         None, "CUTS", "Cut a numeric label into classes: 4, or 2.5,4. A cut belongs above."
     )
@@ -136,8 +153,14 @@ class Settings(ReadSettings):
         None, "A,B,C", "The labels, weakest first. Without it they are discovered."
     )
     segments: int | Literal["auto"] = option("auto", "K|auto", "The number of segments.")
-    pool: Literal["category", "item", "choice"] = option(
-        "category", "category|item|choice", "The model that is fitted to everyone's events."
+    by: Literal["labels", "choices", "both"] = option(
+        "labels",
+        "labels|choices|both",
+        "What sets users apart: how they respond, which items they choose, or both. "
+        "A log without labels gets choices.",
+    )
+    pool: Literal["category", "item", "choice", "given"] = option(
+        "category", "category|item|choice|given", "The model that users are compared with."
     )
     smoothing: Annotated[float, Field(ge=0, allow_inf_nan=False)] = option(
         10.0, "S", "Pseudo-observations that steady rare items and categories."
@@ -206,6 +229,33 @@ class Settings(ReadSettings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _check_given_pool(self) -> Self:
+        if self.probability_col is None or "pool" not in self.model_fields_set:
+            return self  # a state may have the other
+        if self.pool != "given":
+            raise ValueError("--probability-col needs --pool given")
+        return self
+
+    @property
+    def awaits_labels(self) -> bool:
+        """Whether the first events decide the pool, by having labels or not: see ``settled``."""
+        needs_labels = "by" in self.model_fields_set and self.by != "choices"
+        named = self.label_col or self.labels or self.label_bins
+        return not (needs_labels or named or "pool" in self.model_fields_set)
+
+    def settled(self, *, labelled: bool) -> "Settings":
+        """These settings for events that have labels, or for those that have none."""
+        if not self.awaits_labels:
+            return self
+        by, pool = (self.by, self.pool) if labelled else ("choices", "choice")
+        return self.model_copy(update={"by": by, "pool": pool})
+
+    def saved(self) -> dict[str, Any]:
+        """The values for a state to keep, without those that its first events have yet to decide."""
+        undecided = {"by", "pool"} - self.model_fields_set if self.awaits_labels else set()
+        return self.model_dump(mode="json", exclude=undecided)
+
     def continuing(self, saved: "Settings", *, retune: bool = False) -> "Settings":
         """These settings, completed by those that a state was saved with.
 
@@ -215,7 +265,8 @@ class Settings(ReadSettings):
         given = {name: getattr(self, name) for name in self.model_fields_set}
         for name in _FIXED if retune else _FIXED + _TUNABLE:
             before = getattr(saved, name)
-            if given.get(name, before) != before:
+            is_open = saved.awaits_labels and name in ("by", "pool")
+            if given.get(name, before) != before and not is_open:
                 built = f"without {flag(name)}"
                 if before is not None and before is not False:
                     built = f"with {flag(name)} {spell(before)}".removesuffix(" True")
@@ -228,7 +279,7 @@ class Settings(ReadSettings):
 
 
 _FIXED = ("pool", "repeats", "label_bins", "labels")
-_TUNABLE = ("segments", "smoothing", "normalize", "rank", "refine", "seed", "window")
+_TUNABLE = ("by", "segments", "smoothing", "normalize", "rank", "refine", "seed", "window")
 
 
 class StateOptions(Options):

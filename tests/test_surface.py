@@ -12,8 +12,9 @@ from tests.support.reference import engine_with
 from tests.support.surface import flags_by_command
 
 COLUMNS = "user-col item-col label-col category-col time-col time-format"
+COLUMNS += " title-col anonymous-col probability-col where"
 SEGMENTING = f"""{COLUMNS} items items-id-col items-category-col label-bins labels segments pool
-    smoothing repeats normalize rank refine seed snapshot-every window"""
+    smoothing repeats normalize rank refine seed snapshot-every window by items-title-col"""
 HTTP = "listen token allow-anonymous"
 KAFKA = "kafka kafka-option kafka-timeout topic"
 

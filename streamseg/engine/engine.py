@@ -303,7 +303,7 @@ class Engine:
         """The whole state, with no trace of forgotten users. Later events do not change it."""
         self._compact()
         meta = {
-            "settings": self.settings.model_dump(mode="json"),
+            "settings": self.settings.saved(),
             "inputs": deepcopy(self.inputs),
             "schedule": asdict(self.schedule),
             "history": [asdict(revision) for revision in self.history],
