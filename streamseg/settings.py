@@ -252,7 +252,7 @@ class Settings(ReadSettings):
         return self.model_copy(update={"by": by, "pool": pool})
 
     def saved(self) -> dict[str, Any]:
-        """The values for a state to keep, without those that its first events have yet to decide."""
+        """The values for a state to keep, but for those that its first events will decide."""
         undecided = {"by", "pool"} - self.model_fields_set if self.awaits_labels else set()
         return self.model_dump(mode="json", exclude=undecided)
 

@@ -32,7 +32,7 @@ def test_settings_survive_being_saved(every):
         ({"segments": 0}, "--segments: give auto or a number from 1 to 100"),
         ({"segments": "many"}, "--segments"),
         ({"segments": True}, "--segments"),
-        ({"pool": "items"}, "--pool: .*'category', 'item' or 'choice'"),
+        ({"pool": "items"}, "--pool: .*'category', 'item', 'choice' or 'given'"),
         ({"smoothing": "nan"}, "--smoothing"),
         ({"smoothing": -1}, "--smoothing"),
         ({"label_bins": "4,2"}, "--label-bins: the cuts must rise"),
