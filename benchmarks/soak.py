@@ -21,7 +21,7 @@ import pyarrow.parquet
 from streamseg.engine.engine import Engine
 from streamseg.engine.restoring import load_engine
 from streamseg.simulation import simulate
-from tests.support.broker import LocalBroker, local_broker
+from tests.support.broker import Node, local_broker
 from tests.support.service import Service, committed, last_segments
 from tests.support.streams import dead_letters, event_counts, segments
 
@@ -77,7 +77,7 @@ def _faults(kills: int, restarts: int, seed: int) -> list[tuple[bool, float, int
 
 
 def _maltreat(
-    broker: LocalBroker,
+    broker: Node,
     folder: Path,
     faults: list[tuple[bool, float, int]],
     producer: subprocess.Popen[bytes],
@@ -105,7 +105,7 @@ def _await_events(service: Service, producer: subprocess.Popen[bytes]) -> None:
     service.until(lambda: producer.poll() is not None or service.metric("streamseg_events_total"))
 
 
-def _run(broker: LocalBroker, folder: Path, *more: str) -> Service:
+def _run(broker: Node, folder: Path, *more: str) -> Service:
     flags = ["--kafka", broker.address, "--topic", TOPIC, "--group", GROUP, *SETTINGS]
     flags += ["--state", folder / "state", "--output-topic", OUTPUT, "--checkpoint-every", "300ms"]
     return Service([*flags, *more], folder / "run.log")
@@ -121,7 +121,7 @@ def _finish(process: subprocess.Popen[bytes]) -> None:
         raise RuntimeError(f"streamseg {process.args[3]} ended with status {status}")
 
 
-def _compare(broker: LocalBroker, folder: Path, events: int) -> dict[str, bool]:
+def _compare(broker: Node, folder: Path, events: int) -> dict[str, bool]:
     live, plain = load_engine(folder / "state"), load_engine(folder / "replayed")
     found, expected = _scores(live), _scores(plain)
     same_cells = found.drop_columns("score").equals(expected.drop_columns("score"))
