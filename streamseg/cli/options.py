@@ -2,17 +2,29 @@
 
 import difflib
 import inspect
+import json
+import logging
+import os
+import re
 import tomllib
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Annotated, Any, get_origin
 
 import typer
+from pydantic import BeforeValidator
+from pydantic.fields import FieldInfo
 
 from streamseg.errors import InputError
 from streamseg.settings import Options, flag, spell
 
+log = logging.getLogger(__name__)
+
 Command = Callable[..., None]
+
+_PREFIX = "STREAMSEG_"
+_NOT_SETTINGS = re.compile(r"CONFIG|TEST_.*|(.*_)?(SERVICE_(HOST|PORT.*)|PORT(_\d+_.*)?)")
+"""Kubernetes sets the last kinds for every service whose name starts with streamseg."""
 
 _CONFIG = Annotated[
     Path | None,
@@ -45,10 +57,13 @@ def with_flags(command: Command, known_keys: Collection[str]) -> Command:
 
     def run(config: Path | None, **arguments: Any) -> None:
         stored = _read_config(config, known_keys) if config else {}
+        _warn_of_unknown_variables(known_keys, used_in=f"{stored} {arguments}")
         for name, group in groups.items():
-            given = {key: arguments.pop(key) for key in group.model_fields}
-            values = {key: stored[key] for key in given if key in stored}
-            values |= {key: value for key, value in given.items() if value not in (None, [])}
+            values = {}
+            for key, field in group.model_fields.items():
+                layers = [stored.get(key), _from_variable(key, field), arguments.pop(key)]
+                if given := [value for value in layers if value not in (None, [])]:
+                    values[key] = _merged(given, field) if _is_table(field) else given[-1]
             arguments[name] = group.parse(values)
         command(**arguments)
 
@@ -87,8 +102,6 @@ def _flags(group: type[Options]) -> Iterator[inspect.Parameter]:
             flag(name),
             metavar=field.title or None,
             help=f"{field.description}{note}",
-            envvar=f"STREAMSEG_{name.upper()}",
-            show_envvar=False,
             show_default=False,
             rich_help_panel=owner.heading,  # type: ignore[attr-defined]
         )
@@ -99,17 +112,66 @@ def _fields(base: type) -> Collection[str]:
     return base.model_fields if issubclass(base, Options) else ()
 
 
+def _is_table(field: FieldInfo) -> bool:
+    return field.title == "NAME=VALUE"
+
+
+def _merged(tables: list[Any], field: FieldInfo) -> list[object]:
+    """The pairs of all the tables. Of several with one name, the last stays."""
+    as_pairs: Any = next(step.func for step in field.metadata if isinstance(step, BeforeValidator))
+    by_name: dict[str, object] = {}
+    for pairs in map(as_pairs, tables):
+        for pair in pairs if isinstance(pairs, list) else [pairs]:
+            name = str(pair).partition("=")[0].strip()
+            by_name.pop(name, None)  # The order settles which of a setting's two names wins.
+            by_name[name] = pair
+    return list(by_name.values())
+
+
+def _from_variable(key: str, field: FieldInfo) -> str | list[str] | None:
+    text = os.environ.get(_PREFIX + key.upper()) or None
+    if text is None or get_origin(field.annotation) is not list:
+        return text
+    if field.title == "CONDITION":  # A condition has spaces in it, so these are one to a line.
+        return [line for line in text.splitlines() if line.strip()]
+    return re.split(r"\s+(?=[\w.]+=)", text.strip()) if _is_table(field) else text.split()
+
+
+def _warn_of_unknown_variables(known_keys: Collection[str], used_in: str) -> None:
+    """A variable that a value refers to, as ``${NAME}``, is meant though it is no setting."""
+    variables = {
+        name: value for name, value in os.environ.items() if name.upper().startswith(_PREFIX)
+    }
+    known = [key.upper() for key in known_keys]
+    for variable in sorted(variables):
+        name = variable.removeprefix(_PREFIX)
+        if name in known or _NOT_SETTINGS.fullmatch(name):
+            continue
+        if f"${{{variable}}}" not in f"{used_in} {variables}":
+            hint = _hint(variable.upper().removeprefix(_PREFIX), [*known, "CONFIG"], _PREFIX + "{}")
+            log.warning("%s is not a setting, and is ignored%s", variable, hint)
+
+
+def _hint(name: str, known: Collection[str], form: str) -> str:
+    close = difflib.get_close_matches(name, known, n=1)
+    return f"; did you mean {form.format(close[0])}?" if close else ""
+
+
 def _read_config(path: Path, known_keys: Collection[str]) -> dict[str, object]:
     try:
-        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        data = path.read_bytes()
+        # TOML is UTF-8, but Notepad and PowerShell may write UTF-16. JSON's detector knows both.
+        table = tomllib.loads(data.decode(json.detect_encoding(data)))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"{path} line {line}: not UTF-8; save the file as UTF-8") from None
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     values = {key.replace("-", "_"): value for key, value in table.items()}
     for key in values:
         if key not in known_keys:
-            close = difflib.get_close_matches(key, known_keys, n=1)
-            hint = f'; did you mean "{close[0]}"?' if close else ""
+            hint = _hint(key, known_keys, '"{}"')
             raise InputError(f'{path}: "{key}" is not a setting{hint}')
     return values

@@ -10,17 +10,18 @@ from streamseg import __version__
 from streamseg.cli import COMMANDS
 from streamseg.cli.options import with_flags
 from streamseg.errors import InputError
+from streamseg.service.options import RunOptions, client_settings
 from streamseg.settings import Settings
 
 
-def settings_from(*arguments, **variables):
+def settings_from(*arguments, group=Settings, **variables):
     seen = []
 
-    def command(settings: Settings):
+    def command(settings: group):
         seen.append(settings)
 
     app = typer.Typer()
-    app.command()(with_flags(command, {*Settings.model_fields, "listen"}))
+    app.command()(with_flags(command, {*group.model_fields, "listen"}))
     CliRunner().invoke(app, list(map(str, arguments)), env=variables, catch_exceptions=False)
     return seen[0]
 
@@ -33,6 +34,63 @@ def test_flag_beats_variable_beats_file(tmp_path):
     assert settings.model_fields_set == {"seed", "rank", "segments", "label_bins"}
 
 
+@pytest.mark.parametrize("table", ["kafka_option", "registry_option"])
+def test_tables_of_options_are_merged_key_by_key(tmp_path, table):
+    file = tmp_path / "settings.toml"
+    file.write_text(
+        'kafka = "b:1"\ntopic = "t"\nstate = "s"\nschema_registry = "http://r"\n'
+        f'[{table}]\nsecurity.protocol = "SSL"\n"client.id" = "${{UNSET}}"\na = 1\nb = 1'
+    )
+    options = settings_from(
+        *("--config", file, f"--{table.replace('_', '-')}", "client.id=x"),
+        *(f"--{table.replace('_', '-')}", "b = 3"),
+        group=RunOptions,
+        **{f"STREAMSEG_{table.upper()}": "a=2 b=2 sasl.password=two words"},
+    )
+    assert client_settings(getattr(options, table))[0] == {
+        "security.protocol": "SSL",
+        "client.id": "x",
+        "a": "2",
+        "b": "3",
+        "sasl.password": "two words",
+    }
+
+
+def test_conditions_in_a_variable_keep_their_spaces():
+    conditions = ["event=Product Viewed", "price > 0"]
+    assert settings_from(STREAMSEG_WHERE="\n".join(conditions)).where == conditions
+
+
+@pytest.mark.parametrize(
+    ("variable", "meant"),
+    [
+        ("STREAMSEG_SEGMENT", "STREAMSEG_SEGMENTS"),
+        ("streamseg_seed", "STREAMSEG_SEED"),
+        ("STREAMSEG_USER-COL", "STREAMSEG_USER_COL"),
+        ("STREAMSEG_CONFG", "STREAMSEG_CONFIG"),
+    ],
+)
+def test_a_misspelt_variable_gets_a_warning_with_the_near_name(caplog, variable, meant):
+    assert not settings_from(**{variable: "3"}).model_fields_set
+    assert caplog.messages == [
+        f"{variable} is not a setting, and is ignored; did you mean {meant}?"
+    ]
+
+
+def test_variables_of_other_commands_of_kubernetes_and_of_secrets_get_no_warning(caplog):
+    names = ["LISTEN", "SERVICE_HOST", "PORT", "WEB_PORT_8080_TCP_ADDR", "PASSWORD"]
+    variables = {f"STREAMSEG_{name}": "x" for name in names}
+    settings_from("--user-col", "${STREAMSEG_PASSWORD}", **variables)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_settings_file_is_read_in_any_unicode_encoding(tmp_path, encoding):
+    (tmp_path / "s.toml").write_bytes('segments = 2\r\nuser_col = "é"\r\n'.encode(encoding))
+    settings = settings_from("--config", tmp_path / "s.toml")
+    assert (settings.segments, settings.user_col) == (2, "é")
+
+
 def test_switch_from_a_variable():
     assert settings_from(STREAMSEG_REFINE="true").refine
     assert not settings_from(STREAMSEG_REFINE="false").refine
@@ -43,12 +101,13 @@ def test_switch_from_a_variable():
     [
         ("segmets = 3", 'did you mean "segments"'),
         ("segments =", "not valid TOML"),
+        ('seed = 1\nuser_col = "é"', "line 2: not UTF-8"),
         (None, "No such"),
     ],
 )
 def test_bad_settings_file_is_explained(tmp_path, text, message):
     if text:
-        (tmp_path / "settings.toml").write_text(text)
+        (tmp_path / "settings.toml").write_text(text, "cp1252")
     with pytest.raises(InputError, match=message):
         settings_from("--config", tmp_path / "settings.toml")
 
