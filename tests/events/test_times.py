@@ -65,7 +65,7 @@ def test_day_and_month_are_never_guessed_even_beside_a_telling_row(text):
 
 @pytest.mark.parametrize(
     "text",
-    ["soon", "2024-02-30", "31/31/2024", "10:30", "2024-01-31 14:05 EST", "1e30", "nan", "0x10"],
+    ["soon", "2024-02-30", "31/31/2024", "10:30", "2024-01-31 14:05 EST", "1e30", "inf", "0x10"],
 )
 def test_what_is_no_time_is_rejected(text):
     assert read([text]) == ["bad_time"]

@@ -10,7 +10,7 @@ import pyarrow as pa
 from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.events.batch import NO_TIME
 from streamseg.events.rejects import quote
-from streamseg.events.values.ids import trimmed
+from streamseg.events.values.ids import known_ids
 from streamseg.events.values.numbers import parse_number
 from streamseg_connectors.buffers import numbers, present
 from streamseg_connectors.values import EXACT
@@ -76,7 +76,7 @@ def disguised_dates(column: pa.Array) -> str | None:
     """A question, if a column's numbers are all dates in a way that epoch times hardly ever are."""
     if pa.types.is_temporal(column.type):
         return None
-    texts = [text for text in trimmed(column.slice(0, 1000)).to_pylist() if text]
+    texts = [text for text in known_ids(column.slice(0, 1000)).to_pylist() if text]
     values = [parse_number(text) for text in texts]
     if not texts or None in values:
         return None

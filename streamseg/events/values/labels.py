@@ -15,7 +15,7 @@ from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL
 from streamseg.events.rejects import Faults, listing, quote
 from streamseg.events.values.dictionary import Coded, interpret
-from streamseg.events.values.ids import PADDING
+from streamseg.events.values.ids import MAX_NAME_CHARACTERS, PADDING
 from streamseg.events.values.numbers import is_ambiguous, parse_number
 from streamseg.model.pools.kinds import POOLS
 from streamseg.settings import Settings, spell
@@ -23,11 +23,10 @@ from streamseg_connectors.buffers import numbers
 from streamseg_connectors.rows import Fault
 from streamseg_connectors.values import as_text, text_of
 
-MAX_NAME_CHARACTERS = 256
-"""Of a label or a category."""
-
 # What databases, data frames and spreadsheets write for a value that is missing.
-_MISSING = re.compile(r"|nan|<?na>?|#?n/a|null|\\n|[-+]?inf(inity)?|#[a-z/0]+[!?]")
+_MISSING = re.compile(
+    r"|nan|<?na>?|#?n/a|[(<\[]?null[)>\]]?|\\n|undefined|\(not set\)|[-+]?inf(inity)?|#[a-z/0]+[!?]"
+)
 
 
 def is_labelled(settings: Settings) -> bool:

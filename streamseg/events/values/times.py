@@ -19,9 +19,9 @@ from streamseg.events.rejects import Faults, quote
 from streamseg.events.values.dates import parse_date, unreadable
 from streamseg.events.values.dictionary import interpret
 from streamseg.events.values.epochs import MICROSECONDS_IN, from_column, from_number
-from streamseg.events.values.ids import PADDING, trimmed
+from streamseg.events.values.ids import NULLS, PADDING, known_ids
 from streamseg.events.values.numbers import parse_number
-from streamseg_connectors.buffers import from_numpy, text_bytes
+from streamseg_connectors.buffers import strings, text_bytes
 from streamseg_connectors.rows import Fault
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -30,6 +30,9 @@ _MICROSECOND = timedelta(microseconds=1)
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _ZONED = re.compile(r"[T ].*[-+Z]")
+_NO_TIMES = NULLS | {"", "NA", "0000-00-00", "0000-00-00 00:00:00"}
+"""R writes the second, and MySQL the zeros."""
+_TIME_OF_DAY = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp]\.?[Mm]\.?)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?$"
 
 
 class TimeReader:
@@ -57,7 +60,7 @@ class TimeReader:
 
     def time_of(self, text: str) -> int | Fault:
         text = text.strip(PADDING)
-        if not text:
+        if text in _NO_TIMES:
             return NO_TIME
         if len(text) > 100:
             return unreadable(text, self._pattern)
@@ -66,6 +69,9 @@ class TimeReader:
                 return _microseconds(datetime.strptime(text, self._pattern))
         number = int(text) if _INTEGER.fullmatch(text) else parse_number(text)
         if number is None:
+            if re.match(_TIME_OF_DAY, text):
+                advice = "name a column that has the date with --time-col, or give --time-col none"
+                return Fault("bad_time", f"{quote(text)} is a time of day with no date: {advice}")
             moment = parse_date(text, self._pattern)
             return moment if isinstance(moment, Fault) else _microseconds(moment)
         if not self._takes_numbers:
@@ -97,15 +103,13 @@ class TimeReader:
             if column.type == pa.float64() and not self._pattern:
                 return from_column(column, np.float64, self._unit)
             if column.type in (pa.string(), pa.large_string(), pa.string_view()):
-                return self._from_texts(trimmed(column))
+                return self._from_texts(known_ids(column))
         return None
 
     def _from_texts(self, texts: pa.StringArray) -> Int64s | None:
         data, lengths = text_bytes(texts)
         if not len(data) or lengths.max() > 100:
             return None
-        if not lengths.all():
-            texts = texts.take(from_numpy(np.arange(len(texts)), lengths > 0))
         if data.min() >= ord("0") and data.max() <= ord("9"):
             return from_column(texts.cast(pa.int64()), np.int64, self._unit)
         first = texts[int(lengths.argmax())].as_py() or ""
@@ -122,10 +126,26 @@ class TimeReader:
         return from_column(moments, np.int64, kind.unit)
 
 
+def with_dates(times: pa.Array, dates: pa.Array) -> pa.Array:
+    """The times, joined with their dates if they are times of day, such as 18:00."""
+    if pa.types.is_timestamp(times.type) or pa.types.is_integer(times.type):
+        return times
+    clocks = known_ids(times)
+    is_clock = pc.match_substring_regex(clocks, _TIME_OF_DAY)
+    if not is_clock.true_count:
+        return times
+    # A spreadsheet or a timestamp column gives a date a midnight.
+    days = pc.replace_substring_regex(known_ids(dates), r"[T ]00:00(:00(\.0+)?)?Z?$", "")
+    joined = pc.binary_join_element_wise(days, clocks, strings([" "])[0])
+    return pc.coalesce(pc.if_else(is_clock, joined, clocks), days)
+
+
 def _check_pattern(pattern: str) -> None:
     try:
         if "%" not in pattern:
             raise ValueError("it has no % directive")
+        if not re.search(r"%[YyGmbBdjcx]", pattern):
+            raise ValueError("it has no date, so every event would be on one day of 1900")
         datetime.strptime(_EPOCH.strftime(pattern), pattern)
     except (ValueError, re.error) as error:
         raise InputError(
