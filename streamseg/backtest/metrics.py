@@ -10,6 +10,7 @@ from streamseg.columnar.arrays import Bools, Float32s, Floats, Int32s, Int64s
 from streamseg.columnar.jit import inlined, kernel
 
 RESAMPLES = 1000
+"""Puts 25 draws beyond each end of a 95% interval, which steadies it."""
 
 # An event is packed into one integer: from the top, its prediction (positive floats order as their
 # bits do), stratum, block and outcome. One sort of values then replaces an argsort and its gathers.
@@ -18,7 +19,7 @@ _STRATA = 2 ** (_CHANCE_SHIFT - _STRATUM_SHIFT)
 MAX_BLOCKS = 2 ** (_STRATUM_SHIFT - _BLOCK_SHIFT)
 """More users than this are dealt at random into so many blocks, which are drawn whole."""
 
-_SUREST = 1e-6
+SUREST = 1e-6
 """No prediction is closer than this to 0 or 1, so that one event cannot decide the log-loss."""
 
 # Columns of the sums. PAIRS counts a success ranked above a failure as 1, and a tie as a half.
@@ -41,6 +42,12 @@ class Estimate:
     low: float | None
     high: float | None
 
+    @classmethod
+    def of(cls, value: float, draws: Floats) -> "Estimate":
+        """``draws`` holds the value in each resample."""
+        low, high = np.quantile(draws, [0.025, 0.975]).tolist() if len(draws) else (None, None)
+        return cls(float(value), low, high)
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -52,7 +59,7 @@ class Difference:
 
 
 @dataclass(frozen=True)
-class Marks:
+class Evaluation:
     """How well one method did."""
 
     overall: Metrics
@@ -61,33 +68,46 @@ class Marks:
     resampled: Floats
     """(RESAMPLES, 3): the overall metrics in each draw of users."""
 
-    def minus(self, other: "Marks") -> Difference:
+    def minus(self, other: "Evaluation") -> Difference:
         ours, theirs = (np.array([*vars(m.overall).values()], float) for m in (self, other))
         draws = self.resampled - other.resampled
-        bounds = np.quantile(draws, [0.025, 0.975], axis=0).T if len(draws) else [[None] * 2] * 3
-        values = (ours - theirs).tolist()
-        return Difference(*map(Estimate, values, *zip(*np.array(bounds).tolist(), strict=True)))
+        return Difference(*map(Estimate.of, ours - theirs, draws.T))
 
 
-class Judge:
-    """Marks predictions of the same events. Every method meets the same draws of users."""
+class Bootstrap:
+    """Draws of users with replacement. Every method meets the same ones."""
 
-    def __init__(self, user: Int32s, success: Bools, seed: int) -> None:
+    def __init__(self, user: Int32s, seed: int) -> None:
         random = np.random.default_rng(seed)
         users = int(user.max()) + 1
-        blocks = min(users, MAX_BLOCKS)
-        block = (random.permutation(users) % blocks).astype(np.int32)[user]
-        self._tags = block << _BLOCK_SHIFT | success
-        self._draws = np.zeros((RESAMPLES if users > 1 else 0, blocks))
-        for times in self._draws:
-            times[:] = np.bincount(random.integers(blocks, size=blocks), minlength=blocks)
+        self.blocks = min(users, MAX_BLOCKS)
+        self.block = (random.permutation(users) % self.blocks).astype(np.int32)[user]
+        """(events,)"""
+        self.draws = np.zeros((RESAMPLES if users > 1 else 0, self.blocks))
+        """(resamples, blocks): how often each block was drawn."""
+        for times in self.draws:
+            drawn = random.integers(self.blocks, size=self.blocks)
+            times[:] = np.bincount(drawn, minlength=self.blocks)
+
+    def sums(self, values: Bools) -> Floats:
+        """The sum of the events' values in each resample."""
+        return self.draws @ np.bincount(self.block, values, self.blocks)
+
+
+class Evaluator:
+    """Measures predictions of the same events."""
+
+    def __init__(self, user: Int32s, success: Bools, seed: int) -> None:
+        bootstrap = Bootstrap(user, seed)
+        self._tags = bootstrap.block << _BLOCK_SHIFT | success
+        self._draws = bootstrap.draws
         self._successes = int(success.sum())
 
-    def mark(self, chance: Floats | Float32s, slicings: Mapping[str, Int32s]) -> Marks:
-        """Judge each event's chance of success. A slicing gives each event a number from 0 up."""
+    def evaluate(self, chance: Floats | Float32s, slicings: Mapping[str, Int32s]) -> Evaluation:
+        """``chance`` is of success. A slicing gives each event a number from 0 up."""
         shape = [1, *(int(part.max()) + 1 for part in slicings.values())]
         assert math.prod(shape) <= _STRATA
-        bits = np.clip(chance, _SUREST, 1 - _SUREST).astype(np.float32).view(np.int32)
+        bits = np.clip(chance, SUREST, 1 - SUREST).astype(np.float32).view(np.int32)
         packed = bits.astype(np.int64) << _CHANCE_SHIFT
         stratum = np.zeros(len(chance), np.uint32)
         for part, size in zip(slicings.values(), shape[1:], strict=True):
@@ -105,7 +125,7 @@ class Judge:
             name: {n: _metrics(row) for n, row in enumerate(rows) if row.any()}
             for name, rows in zip(slicings, np.split(by_slice, first[1:-1])[1:], strict=True)
         }
-        return Marks(_metrics(by_slice[0]), sliced, self._resample(by_slice[0], by_block))
+        return Evaluation(_metrics(by_slice[0]), sliced, self._resample(by_slice[0], by_block))
 
     def _resample(self, total: Floats, by_block: Floats) -> Floats:
         drawn = self._draws @ by_block

@@ -4,10 +4,13 @@ Each kernel walks through the events once. It predicts an event and only then co
 of its constants comes from the log, so nothing later can reach a prediction.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from streamseg.backtest.trials import Keys, Trials
-from streamseg.columnar.arrays import Bools, Floats, Int64s
+from streamseg.backtest.timeline import Keys, count_earlier
+from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
 from streamseg.columnar.jit import inlined, kernel, prefetch
 
 STRENGTHS = (2.0, 5.0, 12.0, 32.0, 100.0, 400.0, 3000.0, 1e9)
@@ -16,8 +19,30 @@ STRENGTHS = (2.0, 5.0, 12.0, 32.0, 100.0, 400.0, 3000.0, 1e9)
 _LEAST_WEIGHT = 1e-9
 """Lets a strength that did badly on the first events come back."""
 
-_AHEAD = 16
+PREFETCHED = 16
+"""How many events ahead a row is asked for, so that it is in the cache when its turn comes."""
+
 _EVENTS, _SUCCESSES, _LIFT = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Trials:
+    """One yes-or-no trial an event. Users, items and categories are numbered as they appear."""
+
+    user: Int32s
+    item: Int32s
+    categories: Keys
+    success: Bools
+    since: Int64s
+    """The first event that is still in the window when each event comes."""
+
+    def __len__(self) -> int:
+        return len(self.success)
+
+    @cached_property
+    def user_history(self) -> Int32s:
+        """How many earlier events each event's user has."""
+        return count_earlier(self.user)
 
 
 def smoothed_rates(trials: Trials, keys: Keys, prior: Floats, strength: float) -> Floats:
@@ -37,7 +62,7 @@ def event_means(keys: Keys, values: Floats) -> Floats:
 
 
 def group_rates(trials: Trials, keys: Keys, usual: Floats, pool: Floats, prior: Floats) -> Floats:
-    """The pool's prediction, moved by how far the event's groups have strayed from the pool.
+    """The pool's prediction, moved by how far the event's groups have differed from the pool.
 
     Args:
         keys: the groups that each event belongs to.
@@ -52,7 +77,7 @@ def group_rates(trials: Trials, keys: Keys, usual: Floats, pool: Floats, prior: 
     sums = np.zeros((keys.key.max() + 1, 3))
     weights = np.full(len(STRENGTHS), 1 / len(STRENGTHS))
     guesses = np.empty(len(STRENGTHS))
-    _stray(keys, trials.success, trials.since, (usual, pool, prior), sums, weights, guesses, rates)
+    _adjust(keys, trials.success, trials.since, (usual, pool, prior), sums, weights, guesses, rates)
     return rates
 
 
@@ -74,7 +99,7 @@ def _smooth(
                 counts[keys.key[at], _SUCCESSES] -= success[oldest]
             oldest += 1
         for at in range(keys.offsets[event], keys.offsets[event + 1]):
-            prefetch(counts, keys.key[min(at + _AHEAD, len(keys.key) - 1)])
+            prefetch(counts, keys.key[min(at + PREFETCHED, len(keys.key) - 1)])
             key = keys.key[at]
             successes = counts[key, _SUCCESSES] + strength * prior[event]
             rates[at] = successes / (counts[key, _EVENTS] + strength)
@@ -87,7 +112,7 @@ def _count(
     keys: Keys, event: int, success: bool, usual: Floats, pool: float, sums: Floats, sign: int
 ) -> None:
     for at in range(keys.offsets[event], keys.offsets[event + 1]):
-        prefetch(sums, keys.key[min(at + _AHEAD, len(keys.key) - 1)])
+        prefetch(sums, keys.key[min(at + PREFETCHED, len(keys.key) - 1)])
         sums[keys.key[at], _EVENTS] += sign
         sums[keys.key[at], _SUCCESSES] += sign * success
         sums[keys.key[at], _LIFT] += sign * (pool - usual[at])
@@ -120,7 +145,7 @@ def _reweigh(weights: Floats, guesses: Floats, success: bool, rate: float) -> No
 
 
 @kernel
-def _stray(
+def _adjust(
     keys: Keys,
     success: Bools,
     since: Int64s,

@@ -1,11 +1,21 @@
-"""The answer in plain words. It goes by log-loss, which rewards honest probabilities alone."""
+"""The answer in plain words. Labels go by log-loss, which rewards honest probabilities alone.
 
+To help, the segments must beat what one would use without them, and also a *control*: a grouping
+of users by their activity, which has the same estimator. It gains as much from a pool that lags
+behind a drift, and knows nothing of taste.
+"""
+
+import math
 from collections.abc import Mapping
 
-from streamseg.backtest.metrics import Difference, Metrics
+from streamseg.backtest.metrics import Difference, Estimate, Metrics
+from streamseg.backtest.results import Recall, RecallDifference
 
 LEAST_GAIN = 0.001
 """A smaller share of the log-loss is not worth a service, however sure it is."""
+
+LEAST_LIFT = 0.02
+"""The same for recall, which is coarser: reordering the bestsellers moves it by about this."""
 
 _NAMES = {
     "pool": "the pool",
@@ -13,77 +23,106 @@ _NAMES = {
     "user": "each user's own rate",
     "activity": "grouping users by activity",
     "em": "latent-class EM",
+    "bestsellers": "the bestsellers",
+    "recency_frequency": "grouping users by recency and frequency",
+    "recent_bestsellers": "the recent bestsellers",
 }
 
+_UNSEGMENTED = [
+    "Segmenting did not help.",
+    "No event was predicted from a model with two segments or more. That takes users who "
+    "differ, and who come back after the first snapshot (see --snapshot-every).",
+]
 
-def give_verdict(
-    methods: Mapping[str, Metrics], differences: Mapping[str, Difference], segmented: bool
+
+def label_verdict(
+    methods: Mapping[str, Metrics],
+    differences: Mapping[str, Difference],
+    segmented: bool,
+    *,
+    given: bool = False,
 ) -> tuple[bool, list[str]]:
     """Whether segmenting helped; and that in a sentence, followed by the reasons.
 
-    To help, the segments must beat the pool and also the activity levels, which have the same
-    estimator. Those gain as much from a pool that lags behind a drift, and know nothing of taste.
+    With ``given``, the pool is the user's own model.
     """
     if not segmented:
-        return False, [
-            "Segmenting did not help.",
-            "No event was predicted from a model with two segments or more. That takes users who "
-            "differ, and who come back after the first snapshot (see --snapshot-every).",
-        ]
-    gains = {name: _Gain(methods[name], differences[name]) for name in differences}
-    helped = gains["pool"].won and gains["activity"].won
-    better = [name for name, gain in gains.items() if gain.lost]
-    if helped:
-        winners = _listed([_NAMES[name] for name in better])
-        headline = f", but {winners} did better" if better else ""
-    else:
-        headline = " more than grouping users by activity does" if gains["pool"].won else ""
-    sentences = [
-        f"Segmenting {'helped' if helped else 'did not help'}{headline}.",
-        _against_pool(methods, gains["pool"]),
-        *_against_others(gains),
-    ]
-    if "majority" in better and methods["majority"].log_loss < methods["pool"].log_loss:
+        return False, list(_UNSEGMENTED)
+    gains = {
+        name: _Gain(difference.log_loss, -methods[name].log_loss, LEAST_GAIN)
+        for name, difference in differences.items()
+    }
+    ours, pool, gain = methods["segments"], methods["pool"], gains["pool"]
+    names = _NAMES | ({"pool": "your model"} if given else {})
+    reason = (
+        f"The segments' log-loss is {_percent(abs(gain.share))} "
+        f"{'below' if gain.share >= 0 else 'above'} {names['pool']}'s ({gain.interval}), "
+        f"and their AUC is {ours.auc:.3f} against {pool.auc:.3f}."
+    )
+    helped, sentences = _verdict(gains, "pool", "activity", reason, names)
+    if not given and gains["majority"].lost and methods["majority"].log_loss < pool.log_loss:
         sentences.append("The pool itself overfits: try a larger --smoothing.")
     return helped, sentences
 
 
-class _Gain:
-    """By what share the segments' log-loss is below a baseline's."""
+def choice_verdict(
+    methods: Mapping[str, Recall], differences: Mapping[str, RecallDifference], segmented: bool
+) -> tuple[bool, list[str]]:
+    """As ``label_verdict``, by recall."""
+    if not segmented:
+        return False, list(_UNSEGMENTED)
+    gains = {
+        name: _Gain(difference.recall, methods[name].recall, LEAST_LIFT)
+        for name, difference in differences.items()
+    }
+    ours, gain = methods["segments"], gains["bestsellers"]
+    reason = f"The segments offered {_percent(ours.recall)} of the new items that users chose, "
+    if ours.lift is None:
+        reason += "and the bestsellers none."
+    else:
+        side = "more" if gain.share >= 0 else "fewer"
+        reason += f"{_percent(abs(gain.share))} {side} than the bestsellers did ({gain.interval})."
+    return _verdict(gains, "bestsellers", "recency_frequency", reason, _NAMES)
 
-    def __init__(self, baseline: Metrics, difference: Difference) -> None:
-        loss = difference.log_loss
-        self.share = -loss.value / baseline.log_loss
+
+class _Gain:
+    """By what share the segments did better than a baseline."""
+
+    def __init__(self, difference: Estimate, baseline: float, least: float) -> None:
+        """``baseline`` is its figure, negated if lower is better."""
+        scale = 1 / baseline if baseline else math.inf
+        self.share = difference.value and difference.value * scale
         self.won = self.lost = False
         self.interval = "one user gives no interval"
-        if loss.low is not None and loss.high is not None:
-            self.won = loss.high < 0 and self.share >= LEAST_GAIN
-            self.lost = loss.low > 0 and self.share <= -LEAST_GAIN
-            sign = 1 if self.share >= 0 else -1
-            low, high = sorted(-sign * end / baseline.log_loss for end in (loss.low, loss.high))
+        if difference.low is not None and difference.high is not None:
+            low, high = sorted(end and end * scale for end in (difference.low, difference.high))
+            self.won = low > 0 and self.share >= least
+            self.lost = high < 0 and self.share <= -least
+            low, high = (low, high) if self.share >= 0 else (-high, -low)
             self.interval = f"95% interval {_percent(low)} to {_percent(high)}"
 
 
-def _against_pool(methods: Mapping[str, Metrics], gain: _Gain) -> str:
-    ours, pool = methods["segments"], methods["pool"]
-    side = "below" if gain.share >= 0 else "above"
-    return (
-        f"The segments' log-loss is {_percent(abs(gain.share))} {side} the pool's "
-        f"({gain.interval}), and their AUC is {ours.auc:.3f} against {pool.auc:.3f}."
-    )
-
-
-def _against_others(gains: Mapping[str, _Gain]) -> list[str]:
+def _verdict(
+    gains: Mapping[str, _Gain], usual: str, control: str, reason: str, names: Mapping[str, str]
+) -> tuple[bool, list[str]]:
+    helped = gains[usual].won and gains[control].won
+    if helped:
+        winners = _listed([names[name] for name, gain in gains.items() if gain.lost])
+        headline = f", but {winners} did better" if winners else ""
+    else:
+        headline = f" more than {names[control]} does" if gains[usual].won else ""
     groups: dict[str, list[str]] = {"lose to": [], "are level with": [], "beat": []}
     for name, gain in gains.items():
-        if name == "pool":
-            continue
-        if gain.won or gain.lost:
-            margin = f"{_NAMES[name]} (by {_percent(abs(gain.share))})"
-            groups["beat" if gain.won else "lose to"].append(margin)
-        else:
-            groups["are level with"].append(_NAMES[name])
-    return [f"They {verb} {_listed(names)}." for verb, names in groups.items() if names]
+        if name != usual and (gain.won or gain.lost):
+            margin = f" (by {_percent(abs(gain.share))})" if math.isfinite(gain.share) else ""
+            groups["beat" if gain.won else "lose to"].append(names[name] + margin)
+        elif name != usual:
+            groups["are level with"].append(names[name])
+    return helped, [
+        f"Segmenting {'helped' if helped else 'did not help'}{headline}.",
+        reason,
+        *(f"They {verb} {_listed(group)}." for verb, group in groups.items() if group),
+    ]
 
 
 def _percent(share: float) -> str:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, ClassVar
 
@@ -17,7 +16,7 @@ EXAMPLE = "streamseg backtest ratings.csv --label-bins 4 --segments 2,3,5 --repo
 
 log = logging.getLogger(__name__)
 
-_Report = Annotated[
+Report = Annotated[
     Path | None,
     typer.Option(
         metavar="FILE.html", help="Write a page of tables and pictures that works offline."
@@ -51,14 +50,14 @@ class Candidates(Settings):
     def each(self) -> list[Settings]:
         given = {name: getattr(self, name) for name in self.model_fields_set}
         parsed = (Settings.parse(given | {"segments": count}) for count in self.segments)
-        return list(dict.fromkeys(parsed))
+        return list({settings.segments: settings for settings in parsed}.values())
 
 
 def command(
     paths: Paths,
     options: BacktestOptions,
     candidates: Candidates,
-    report: _Report = None,
+    report: Report = None,
     rejects: Rejects = None,
     as_json: Json = False,
 ) -> None:
@@ -67,27 +66,35 @@ def command(
     settings = variants[0]
     outputs = {"--report": report, "--rejects": rejects}
     check_outputs(outputs, [*paths, settings.items] if settings.items else paths)
-    from streamseg.backtest.study import Study
-    from streamseg.backtest.timeline import Timeline
+    from streamseg.backtest.run import backtest
     from streamseg.events.catalogue import read_catalogue
     from streamseg.events.logs import Logs
-    from streamseg.views.report import report_page
-    from streamseg_connectors.files import name_of, whole_file
 
     catalogue = read_catalogue(settings)
     logs = Logs(paths, settings, catalogue=catalogue, strict=options.strict, rejects_file=rejects)
     with reading(logs):
-        study = Study(Timeline.read(logs, catalogue), settings, options.success)
-        result, statistics = study.run(variants, em=not options.no_em, rejected=logs.rejected)
+        result = backtest(
+            logs,
+            variants,
+            catalogue=catalogue,
+            success=options.success,
+            em=not options.no_em,
+            counts=logs,  # type: ignore[arg-type, unused-ignore]
+            source=log_names(paths),
+        )
     if report:
-        source = ", ".join(Path(name_of(path)).name for path in paths)
-        with whole_file(report) as file:
-            file.write(report_page(asdict(result), statistics, source).encode())
+        result.to_html(report)
     if as_json:
-        for note in result.notes:
+        fields = result.to_dict()
+        for note in fields["notes"]:
             log.info("%s", note)
-        print(json.dumps(asdict(result), allow_nan=False))
+        print(json.dumps(fields))
     else:
-        from streamseg.backtest.summary import show_result
+        result.show()
 
-        show_result(result)
+
+def log_names(paths: list[str]) -> str:
+    """For a report's heading."""
+    from streamseg_connectors.files import name_of
+
+    return ", ".join(Path(name_of(path)).name for path in paths)

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
+from streamseg.cli.backtest import Report, log_names
 from streamseg.cli.progress import reading
 from streamseg.cli.tables import Json, Out, Paths, Rejects, Scores, check_outputs, write_tables
 from streamseg.settings import Options, Settings, StateOptions, option
@@ -35,11 +36,12 @@ def command(
     continuing: StateOptions,
     out: Out = None,
     scores: Scores = None,
+    report: Report = None,
     rejects: Rejects = None,
     as_json: Json = False,
 ) -> None:
     """Feed logs through the engine, and show the segments. If it fails, the state is unchanged."""
-    outputs = {"--out": out, "--scores": scores, "--rejects": rejects}
+    outputs = {"--out": out, "--scores": scores, "--report": report, "--rejects": rejects}
     check_outputs(outputs, [*paths, settings.items] if settings.items else paths)
     from streamseg.engine.restoring import open_engine
     from streamseg.storage.store import Store
@@ -53,9 +55,13 @@ def command(
         logs = _feed(engine, paths, replay, rejects, remembered)
         # The files come first: if one fails, the same command can simply be run again.
         write_tables(engine, out, scores)
+        if report:
+            from streamseg.views.pages import segments_page
+
+            segments_page(engine.statistics(), log_names(paths)).to_html(report)
         if store:
             store.save(engine.dump())
-    _report(engine, logs, as_json)
+    _summarize(engine, logs, as_json)
 
 
 def _feed(
@@ -88,7 +94,7 @@ def _feed(
     return logs
 
 
-def _report(engine: "Engine", logs: "Logs", as_json: bool) -> None:
+def _summarize(engine: "Engine", logs: "Logs", as_json: bool) -> None:
     statistics = engine.statistics()
     filled = sum(size > 0 for size in statistics.sizes.values())
     if isinstance(asked := engine.settings.segments, int) and 0 < filled < asked:
@@ -98,9 +104,9 @@ def _report(engine: "Engine", logs: "Logs", as_json: bool) -> None:
             filled,
         )
     if not as_json:
-        from streamseg.views.terminal import show_segments
+        from streamseg.views.terminal import segment_blocks, show
 
-        show_segments(statistics)
+        show(segment_blocks(statistics))
         return
     summary = {
         "events": logs.accepted,

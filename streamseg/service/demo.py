@@ -13,7 +13,7 @@ from streamseg.service.options import RunOptions
 from streamseg.service.single import run_single
 from streamseg.settings import Settings
 from streamseg.simulation import simulate
-from streamseg.views.terminal import show_segments
+from streamseg.views.terminal import segment_blocks, show
 from streamseg_connectors.kafka.admin import Admin
 from streamseg_connectors.kafka.mock import builtin_cluster
 from streamseg_connectors.kafka.writer import Record, Writer
@@ -55,7 +55,7 @@ def run_demo(http: HttpOptions | None, stop: threading.Event) -> None:
 
 
 def _show(engine: Engine, user: str) -> None:
-    show_segments(engine.statistics())
+    show(segment_blocks(engine.statistics()))
     lookup = orjson.dumps(engine.lookup(user), option=orjson.OPT_INDENT_2).decode()
     print(f"\nA lookup, as GET /v1/users/{user} answers it:\n{lookup}", flush=True)
 

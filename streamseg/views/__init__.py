@@ -1,1 +1,1 @@
-"""The dashboard and the backtest report."""
+"""Segments and backtests for people: in a terminal, a browser or a notebook."""

@@ -1,4 +1,7 @@
-"""A statistics as the data that ``assets/pictures.js`` draws. Its size is bounded for any state."""
+"""The data that ``assets/pictures.js`` draws. Its size is bounded, whatever the state's."""
+
+from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -6,11 +9,10 @@ from streamseg.engine.records import Revision
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.model.model import Model
 from streamseg.model.profile import Profile
-from streamseg.views.stability import moved_share, total_moves
 
-HEAT_ROWS = 16
-HISTORY_BARS = 100
-SHOWN_LABELS = 4
+HEAT_ROWS, HISTORY_BARS, SHOWN_LABELS = 16, 100, 4
+"""As many as can be read in a card of half the page's width."""
+
 _THIN_TAIL = 0.002
 """The share of users at each end of the density that may be left out to give the rest room."""
 
@@ -19,6 +21,9 @@ def picture_data(statistics: SegmentStatistics) -> dict[str, object]:
     model, profiles = statistics.model, statistics.profiles()
     labels = shown_labels(model)
     return {
+        "events": statistics.events,
+        "users": statistics.users,
+        "model": model.version if model else 0,
         "labels": labels,
         "segments": [_segment(profile, labels) for profile in profiles],
         "density": model and _density(model),
@@ -36,6 +41,21 @@ def shown_labels(model: Model | None) -> list[str]:
 def flags(profile: Profile) -> list[str]:
     twin = profile.duplicate_of
     return ["empty"] * profile.empty + [f"duplicate of {twin}"] * (twin is not None)
+
+
+def total_moves(history: Iterable[Revision]) -> list[tuple[int, int, int]]:
+    """(old id, new id, users), added up over the snapshots."""
+    total: Counter[tuple[int, int]] = Counter()
+    for revision in history:
+        for old, new, users in revision.moves:
+            total[old, new] += users
+    return [(old, new, users) for (old, new), users in sorted(total.items()) if users]
+
+
+def moved_share(moves: list[tuple[int, int, int]]) -> float | None:
+    """Of the users who had a segment, the share that left it. None if nobody had one."""
+    everyone = sum(users for _, _, users in moves)
+    return sum(users for old, new, users in moves if old != new) / everyone if everyone else None
 
 
 def _segment(profile: Profile, labels: list[str]) -> dict[str, object]:

@@ -1,24 +1,31 @@
-"""Tables on standard output."""
+"""Segments as text, and the tables and sentences that other results are made of."""
 
+import io
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from rich import box
-from rich.console import Console, RenderableType
+from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.views.pictures import flags, shown_labels
 
+Block = Text | Table
+
 _LABEL_WIDTH = 12
+"""Four such columns still leave room for a description in 80."""
+
+_TEXT_WIDTH = 100
+"""Of text that has no terminal to fit, such as a notebook's."""
 
 
-def show_segments(statistics: SegmentStatistics) -> None:
+def segment_blocks(statistics: SegmentStatistics) -> Iterator[Block]:
     """A line about the model, and a row for each of its segments."""
-    counts = f"{_counted(statistics.users, 'user')}, {_counted(statistics.events, 'event')}"
+    counts = f"{counted(statistics.users, 'user')}, {counted(statistics.events, 'event')}"
     if statistics.model is None:
-        show([Text(f"No model yet: {counts}.")])
+        yield Text(f"No model yet: {counts}.")
         return
     labels = shown_labels(statistics.model)
     if len(labels) == 2:  # One rate tells the other, and columns are scarce.
@@ -40,11 +47,19 @@ def show_segments(statistics: SegmentStatistics) -> None:
             *("-" if rate is None else f"{rate:.1%}" for rate in rates),
             Text.assemble((traits, "bold"), ": ", printable(profile.description)),
         )
-    show([Text(f"Model {statistics.model.version}: {counts}."), table])
+    yield Text(f"Model {statistics.model.version}: {counts}.")
+    yield table
 
 
-def _counted(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def left_out(rejected: int, skipped: int) -> str:
+    """A sentence on the rows that gave no event, if there are any."""
+    parts = [f"{skipped:,} skipped by --where"] * (skipped > 0)
+    parts += [f"{rejected:,} rejected"] * (rejected > 0)
+    return f"Left out: {', '.join(parts)}." if parts else ""
 
 
 def new_table(first: str, *numbers: str) -> Table:
@@ -63,10 +78,16 @@ def printable(text: str) -> Text:
     return Text(shown.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def show(blocks: Iterable[RenderableType]) -> None:
+def show(blocks: Iterable[Block], console: Console | None = None) -> None:
     """Print with an empty line between blocks. Prose is left for the terminal to wrap in a pipe."""
-    console = Console(highlight=False)
+    console = console or Console(highlight=False)
     for number, block in enumerate(blocks):
         if number:
             console.print()
         console.print(block, soft_wrap=isinstance(block, Text) and not console.is_terminal)
+
+
+def as_text(blocks: Iterable[Block]) -> str:
+    text = io.StringIO()
+    show(blocks, Console(file=text, width=_TEXT_WIDTH, color_system=None, force_jupyter=False))
+    return text.getvalue().rstrip()

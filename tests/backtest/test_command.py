@@ -56,10 +56,11 @@ def test_a_config_file_may_give_segments_as_replay_takes_them(cli, tmp_path, log
     assert [candidate["segments"] for candidate in result["candidates"]] == [2]
 
 
-def test_the_text_says_that_file_order_was_used_and_ends_with_the_verdict(cli, tmp_path, log):
+def test_the_text_leads_with_the_verdict_and_methods_and_tells_of_file_order(cli, tmp_path, log):
     lines = cli("backtest", saved(log.drop(["time"]), tmp_path)).stdout.splitlines()
-    assert "file order" in lines[-3]
-    assert lines[-1].startswith("Segmenting helped")
+    assert lines[0].startswith("Segmenting helped")
+    assert [lines[row].split()[0] for row in (2, 4, 5)] == ["Method", "segments", "pool"]
+    assert any("file order" in line for line in lines)
 
 
 def test_a_drift_that_everyone_shares_does_not_pass_for_segments(cli, tmp_path, log):
@@ -80,7 +81,7 @@ def test_success_can_be_named(cli, tmp_path):
     assert result["success_rate"] == np.mean(log["label"].to_numpy() != "view")
 
 
-def test_a_log_of_purchases_is_judged_by_who_buys_popular_items(cli, tmp_path, log):
+def test_a_log_of_purchases_is_measured_by_who_buys_popular_items(cli, tmp_path, log):
     random = np.random.default_rng(0)
     user = random.integers(400, size=len(log))
     item = np.where(user % 2, random.zipf(1.6, len(log)) % 300, random.integers(300, size=len(log)))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from streamseg.backtest.methods import Methods
-from streamseg.backtest.rates import STRENGTHS, group_rates, smoothed_rates
-from streamseg.backtest.trials import Keys, Trials
+from streamseg.backtest.rates import STRENGTHS, Trials, group_rates, smoothed_rates
+from streamseg.backtest.timeline import Keys
 from streamseg.settings import Settings
 
 

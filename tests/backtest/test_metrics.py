@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn import metrics as reference
 
-from streamseg.backtest.metrics import MAX_BLOCKS, Estimate, Judge, Metrics
+from streamseg.backtest.metrics import MAX_BLOCKS, Estimate, Evaluator, Metrics
 
 
 def draw(users, events, seed=0):
@@ -27,8 +27,10 @@ def by_sklearn(success, chance, weight=None):
 
 
 def test_four_events_worked_out_by_hand():
-    judge = Judge(np.arange(4, dtype=np.int32), np.array([True, False, True, False]), seed=0)
-    overall = judge.mark(np.array([0.75, 0.5, 0.5, 0.25]), {}).overall
+    evaluator = Evaluator(
+        np.arange(4, dtype=np.int32), np.array([True, False, True, False]), seed=0
+    )
+    overall = evaluator.evaluate(np.array([0.75, 0.5, 0.5, 0.25]), {}).overall
     assert overall == Metrics(pytest.approx(-np.log(0.75 * 0.5) / 2), 3.5 / 4, 3 / 4)
 
 
@@ -37,32 +39,36 @@ def test_every_slice_agrees_with_scikit_learn(tied):
     user, success, sharp, blurred = draw(3000, 20_000)
     chance = sharp if tied else blurred
     slicings = {"thirds": user % 3, "gapped": 2 * (np.arange(len(user), dtype=np.int32) % 4)}
-    marks = Judge(user, success, seed=0).mark(chance, slicings)
+    evaluation = Evaluator(user, success, seed=0).evaluate(chance, slicings)
 
-    assert list(vars(marks.overall).values()) == pytest.approx(by_sklearn(success, chance))
+    assert list(vars(evaluation.overall).values()) == pytest.approx(by_sklearn(success, chance))
     for name, part in slicings.items():
-        assert set(marks.sliced[name]) == set(part)
-        for number, found in marks.sliced[name].items():
+        assert set(evaluation.sliced[name]) == set(part)
+        for number, found in evaluation.sliced[name].items():
             expected = by_sklearn(success[part == number], chance[part == number])
             assert list(vars(found).values()) == pytest.approx(expected)
 
 
 def test_a_slice_with_one_outcome_has_no_auc():
     user, success, sharp, _ = draw(10, 100)
-    marks = Judge(user, success, seed=0).mark(sharp, {"outcome": success.astype(np.int32)})
-    assert [found.auc for found in marks.sliced["outcome"].values()] == [None, None]
+    evaluation = Evaluator(user, success, seed=0).evaluate(
+        sharp, {"outcome": success.astype(np.int32)}
+    )
+    assert [found.auc for found in evaluation.sliced["outcome"].values()] == [None, None]
 
 
 def test_a_sure_and_wrong_prediction_costs_a_finite_loss():
-    judge = Judge(np.arange(2, dtype=np.int32), np.array([True, False]), seed=0)
-    assert judge.mark(np.array([0.0, 1.0]), {}).overall.log_loss == pytest.approx(13.8, abs=0.1)
+    evaluator = Evaluator(np.arange(2, dtype=np.int32), np.array([True, False]), seed=0)
+    assert evaluator.evaluate(np.array([0.0, 1.0]), {}).overall.log_loss == pytest.approx(
+        13.8, abs=0.1
+    )
 
 
 @pytest.mark.parametrize("users", [150, 2 * MAX_BLOCKS])
 def test_intervals_match_a_plain_bootstrap_over_users(users):
     user, success, sharp, blurred = draw(users, 12_000)
-    judge = Judge(user, success, seed=0)
-    found = judge.mark(sharp, {}).minus(judge.mark(blurred, {}))
+    evaluator = Evaluator(user, success, seed=0)
+    found = evaluator.evaluate(sharp, {}).minus(evaluator.evaluate(blurred, {}))
 
     random, draws = np.random.default_rng(1), []
     for _ in range(200):
@@ -77,6 +83,6 @@ def test_intervals_match_a_plain_bootstrap_over_users(users):
 
 def test_one_user_gives_no_interval():
     user, success, sharp, _ = draw(1, 50)
-    judge = Judge(user, success, seed=0)
-    marks = judge.mark(sharp, {})
-    assert marks.minus(marks).log_loss == Estimate(0.0, None, None)
+    evaluator = Evaluator(user, success, seed=0)
+    evaluation = evaluator.evaluate(sharp, {})
+    assert evaluation.minus(evaluation).log_loss == Estimate(0.0, None, None)

@@ -2,8 +2,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from streamseg.backtest.labels import LabelBacktest
 from streamseg.backtest.replay import replay
-from streamseg.backtest.study import Study
 from streamseg.settings import Settings
 from streamseg.simulation import simulate
 from tests.support.backtests import timeline_of, with_column, with_labels
@@ -18,7 +18,7 @@ def log():
 
 def predictions(log, folder, settings):
     timeline = timeline_of(log, folder, settings)
-    methods, replayed = Study(timeline, settings).methods, replay(timeline, settings)
+    methods, replayed = LabelBacktest(timeline, settings).methods, replay(timeline, settings)
     em = methods.em(replayed.statistics.history)
     return {"segments": methods.segments(replayed.held), "em": em, **methods.baselines()}
 
@@ -77,8 +77,8 @@ def test_an_events_own_label_does_not_change_its_prediction(log, tmp_path, event
 def test_on_pure_noise_every_auc_is_one_half(tmp_path, pool, chance):
     noise = with_labels(simulate(users=1000).log, chance)
     settings = Settings(segments=4, pool=pool)
-    study = Study(timeline_of(noise, tmp_path, settings), settings)
-    result, _ = study.run([settings], em=True, rejected=0)
+    timeline = timeline_of(noise, tmp_path, settings)
+    result = LabelBacktest(timeline, settings).result([replay(timeline, settings)], em=True)
 
     standard_error = (12 * len(noise) * chance * (1 - chance)) ** -0.5
     for name, metrics in result.methods.items():

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from streamseg.backtest.question import pose_question
+from streamseg.backtest.labels import pose_question
 from streamseg.backtest.timeline import Timeline
 from streamseg.errors import InputError
 from streamseg.events.batch import Batch
@@ -55,7 +55,7 @@ def test_a_question_with_no_answer_is_refused(labels, wanted, message):
         ask(labels, wanted)
 
 
-def test_a_popular_choice_is_judged_by_earlier_choices_alone():
+def test_a_popular_choice_is_decided_by_earlier_choices_alone():
     popular = ask(list("aabacbbbba"), pool="choice").success
     # The fourth is the first that is above the usual choice. By the last, b has overtaken a.
     assert np.flatnonzero(popular).tolist() == [3, 7, 8]

@@ -1,7 +1,7 @@
 import pytest
 
 from streamseg.backtest.metrics import Difference, Estimate, Metrics
-from streamseg.backtest.verdict import give_verdict
+from streamseg.backtest.verdict import label_verdict
 
 
 def verdict_on(error=0.005, segmented=True, **losses):
@@ -12,7 +12,7 @@ def verdict_on(error=0.005, segmented=True, **losses):
         ends = (0.6 - loss - error, 0.6 - loss + error) if error else (None, None)
         differences[name] = Difference(*[Estimate(0.6 - loss, *ends)] * 3)
     methods = {name: Metrics(loss, 0.5, 0.5) for name, loss in (losses | {"segments": 0.6}).items()}
-    return give_verdict(methods, differences, segmented)
+    return label_verdict(methods, differences, segmented)
 
 
 @pytest.mark.parametrize(

@@ -55,9 +55,9 @@ class Tab:
         return self.page.locator(".card", has=self.page.locator(f"h2:text-is('{title}')"))
 
     def layout_faults(self):
-        """What a reader would trip over, in a wide, a middling and a narrow window."""
+        """What a reader would trip over, in windows from wide to narrow."""
         faults = []
-        for width in (1280, 920, 375):
+        for width in (1280, 1200, 920, 375):
             self.page.set_viewport_size({"width": width, "height": 800})
             # A resize is delivered before the next frame's callbacks.
             self.page.evaluate("() => new Promise(requestAnimationFrame)")

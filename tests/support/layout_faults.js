@@ -7,7 +7,7 @@
     faults.push("a value is missing");
   for (const body of document.querySelectorAll(".card:not([hidden]) .body")) {
     if (!body.innerText.trim()) faults.push(`${body.parentNode.innerText}: empty`);
-    if (innerWidth >= 1280 && body.scrollWidth > body.clientWidth)
+    if (innerWidth >= 920 && body.scrollWidth > body.clientWidth)
       faults.push(`${body.parentNode.firstChild.innerText}: does not fit`);
   }
   for (const cell of document.querySelectorAll("td"))

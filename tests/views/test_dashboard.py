@@ -10,7 +10,7 @@ from streamseg.service.http.options import HttpOptions
 from streamseg.service.http.server import serving
 from streamseg.service.http.source import EngineSource, Status
 from streamseg.settings import Settings
-from streamseg.views.dashboard import dashboard_data
+from streamseg.views.pictures import picture_data
 from tests.support.scenes import HOSTILE, HOSTILE_USERS, SCENES, batch_of, engine_of, scene
 
 
@@ -95,5 +95,5 @@ def test_a_problem_of_the_service_is_shown(tab):
 
 
 def test_the_polled_data_stays_small_with_3000_categories():
-    data = dashboard_data(engine_of("3,000 categories").statistics(), {})
+    data = picture_data(engine_of("3,000 categories").statistics())
     assert len(json.dumps(data, allow_nan=False)) < 100_000

@@ -3,8 +3,12 @@ import sys
 
 from streamseg.engine.engine import Engine
 from streamseg.settings import Settings
-from streamseg.views.terminal import printable, show_segments
+from streamseg.views.terminal import printable, segment_blocks, show
 from tests.support.scenes import engine_of
+
+
+def show_segments(statistics):
+    show(segment_blocks(statistics))
 
 
 def test_each_segment_has_a_row_with_its_size(capsys):

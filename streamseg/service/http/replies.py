@@ -1,4 +1,4 @@
-"""JSON answers, and the one shape that every failure has."""
+"""Bodies: reading a request's, writing JSON, and the one shape that every failure has."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,6 +12,20 @@ from starlette.requests import ClientDisconnect
 from streamseg.service.http.source import NotReadyError
 
 RETRY_AFTER = {"Retry-After": "1"}
+MAX_BODY_BYTES = 4 << 20
+
+
+async def read_body(request: Request, limit: int = MAX_BODY_BYTES) -> bytearray:
+    """The body, refused as soon as it is announced or seen to be too large."""
+    too_large = HTTPException(413, f"the body is larger than {limit >> 20} MiB")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > limit:
+            raise too_large
+    return body
 
 
 def reply(body: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:

@@ -10,14 +10,16 @@ from contextlib import contextmanager
 import uvicorn
 from fastapi import FastAPI
 from prometheus_client import CollectorRegistry
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from streamseg.errors import StreamsegError
 from streamseg.service.http.app import build_app
-from streamseg.service.http.guard import BoundedProtocol
 from streamseg.service.http.options import Address, HttpOptions
 from streamseg.service.http.source import Source, Status
 
 log = logging.getLogger(__name__)
+
+MAX_HEAD_BYTES = 64 << 10
 
 
 @contextmanager
@@ -77,3 +79,31 @@ def _configure(app: FastAPI) -> uvicorn.Config:
         timeout_keep_alive=75,  # longer than the minute for which load balancers keep a connection
         timeout_graceful_shutdown=3,
     )
+
+
+class BoundedProtocol(HttpToolsProtocol):
+    """uvicorn's fast HTTP/1.1 protocol, which by itself buffers a head of any size.
+
+    The parser reports a header only once it is whole, so this counts the bytes fed to it since it
+    last delivered a head or a piece of body. That bounds trailers too.
+    """
+
+    _undelivered = 0
+
+    def data_received(self, data: bytes) -> None:
+        while data and not self.transport.is_closing():
+            room = MAX_HEAD_BYTES - self._undelivered
+            if not room:
+                self.send_400_response(f"The URL and headers exceed {MAX_HEAD_BYTES >> 10} KiB.")
+                return
+            piece, data = data[:room], data[room:]
+            self._undelivered += len(piece)
+            super().data_received(piece)
+
+    def on_headers_complete(self) -> None:
+        self._undelivered = 0
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._undelivered = 0
+        super().on_body(body)

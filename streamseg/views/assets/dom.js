@@ -54,6 +54,8 @@ function numberFormat(options) {
 const places = (count) => ({ minimumFractionDigits: count, maximumFractionDigits: count });
 const signed = { signDisplay: "exceptZero" };
 
+const times = (spell) => (value) => spell(value) + (value == null ? "" : "×");
+
 const format = {
   whole: numberFormat(places(0)),
   short: numberFormat({ notation: "compact", maximumSignificantDigits: 3 }),
@@ -61,10 +63,14 @@ const format = {
   three: numberFormat(places(3)),
   four: numberFormat(places(4)),
   share: numberFormat({ style: "percent", ...places(1) }),
+  fineShare: numberFormat({ style: "percent", ...places(2) }),
+  times: times(numberFormat({ maximumSignificantDigits: 2, minimumSignificantDigits: 2 })),
+  fineTimes: times(numberFormat(places(2))),
   shareTick: numberFormat({ style: "percent", maximumSignificantDigits: 3 }),
   signedOne: numberFormat({ ...signed, ...places(1) }),
   signedTwo: numberFormat({ ...signed, ...places(2) }),
   signedShare: numberFormat({ style: "percent", ...signed, ...places(1) }),
+  signedFineShare: numberFormat({ style: "percent", ...signed, ...places(2) }),
   signedThree: numberFormat({ ...signed, ...places(3) }),
   signedFour: numberFormat({ ...signed, ...places(4) }),
 };

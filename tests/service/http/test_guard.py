@@ -3,9 +3,10 @@ import socket
 import pytest
 
 from streamseg.errors import InputError, StreamsegError
-from streamseg.service.http.guard import MAX_BODY_BYTES, MAX_HEAD_BYTES
 from streamseg.service.http.options import HttpOptions
+from streamseg.service.http.replies import MAX_BODY_BYTES
 from streamseg.service.http.schema import MAX_BATCH
+from streamseg.service.http.server import MAX_HEAD_BYTES
 
 GUARDED = ["/v1/users/u1", "/v1/segments", "/v1/segments/0/users", "/v1/dashboard", "/metrics"]
 
