@@ -7,10 +7,11 @@ from scipy.stats import gaussian_kde
 from sklearn.cluster import KMeans
 
 from streamseg.model.fitting.blocks import Blocks
-from streamseg.model.fitting.density import clear_peaks, grid_for, smoothed_counts
+from streamseg.model.fitting.factorize import _expect, _maximize, noise_edge, principal_components
 from streamseg.model.fitting.kmeans import kmeans, lloyd
 from streamseg.model.fitting.matching import best_assignment, inherit_ids, issue_ids
-from streamseg.model.fitting.spectral import noise_edge, principal_components
+from streamseg.model.fitting.segment_count import clear_peaks
+from streamseg.model.fitting.summary import grid_for, smoothed_counts
 from streamseg.model.online.points import gap
 from tests.support.model import cells_of, cloud_of
 
@@ -44,6 +45,39 @@ def test_principal_components_equal_a_dense_decomposition_and_only_real_ones_pas
     assert values[:2] == pytest.approx(exact_values[:-3:-1])
     assert np.abs(directions[:, 0, 0] @ exact[:, -1]) * 2000**0.5 == pytest.approx(1)
     assert list(values > noise_edge(2000, 40)) == [True, True, False, False]
+
+
+def test_an_em_step_of_the_factorization_equals_its_equations_in_plain_numpy(random):
+    users, categories, width, rank = 40, 5, 2, 3
+    seen = random.random((users, categories)) < 0.6
+    z = random.normal(size=(users, categories, width))
+    precision, weight = seen * random.uniform(1, 9, seen.shape), random.uniform(0.2, 1, users)
+    loadings = random.normal(size=(categories, width, rank + 1))
+    second = loadings.transpose(0, 2, 1) @ loadings + 0.1 * np.eye(rank + 1)
+    spread, share = np.cov(random.normal(size=(rank + 1, 9))), random.dirichlet([1] * categories)
+    cells = Blocks.of(cells_of(seen[:, :, None]), categories).holding(z[seen])
+
+    moments = _expect(cells, precision[seen], weight, loadings, second)
+    found = _maximize(moments, spread, share)
+
+    xx, zx = np.zeros(second.shape), np.zeros(loadings.shape)
+    for p, own, w in zip(precision, z, weight, strict=True):
+        gram = np.einsum("b,bij->ij", p, second)
+        covariance = np.linalg.inv(np.eye(rank) + gram[:-1, :-1])
+        pull = np.einsum("b,bd,bdi->i", p, own, loadings)[:-1] - gram[:-1, -1]
+        x = np.append(covariance @ pull, 1)
+        xx += w * p[:, None, None] * (np.pad(covariance, (0, 1)) + np.outer(x, x))
+        zx += w * np.einsum("b,bd,i->bdi", p, own, x)
+    uncertainty = np.linalg.inv(np.linalg.inv(spread) + xx)
+    common = (zx @ uncertainty).sum(axis=0) @ np.linalg.inv((xx @ uncertainty).sum(axis=0))
+    offset = (zx - common @ xx) @ uncertainty
+    new = common + offset
+    assert np.allclose(moments.xx, xx)
+    assert np.allclose(moments.zx, zx)
+    assert np.allclose(found[0], new)
+    assert np.allclose(found[1], new.transpose(0, 2, 1) @ new + width * uncertainty)
+    scatter = offset.transpose(0, 2, 1) @ offset / width + uncertainty
+    assert np.allclose(found[2], np.average(scatter, axis=0, weights=share))
 
 
 def test_under_the_plain_metric_lloyd_agrees_with_scikit_learn(random):

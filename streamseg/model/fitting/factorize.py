@@ -1,9 +1,13 @@
 """The masked factorization: a few numbers a user that explain all of the user's observed cells.
 
-A cell with n observations has the mean deviation ``z = V_b x + m_b + noise``, where x is the
-user's position and the noise has the variance ``overlap / n + overdispersion``. This is
-probabilistic PCA with missing cells, fitted by EM. It is alternating least squares in which each
-side allows for the other's uncertainty, and both ridges are estimated instead of searched for.
+This is probabilistic PCA with missing cells. User u has a position x ~ N(0, I), extended by a 1
+for the intercept, and category b has the loadings W_b = [V_b, m_b]. A cell with n observations
+has the mean deviation
+
+    z = W_b x + noise,   with the precision   p = 1 / (overlap / n + overdispersion)
+
+A spectral projection gives the rank and the first loadings. EM then alternates least squares in
+which each side allows for the other's uncertainty, so both ridges are estimated, not searched for.
 """
 
 from dataclasses import dataclass
@@ -14,10 +18,18 @@ import numpy as np
 from streamseg.columnar.arrays import Floats
 from streamseg.columnar.jit import kernel
 from streamseg.model.fitting.blocks import Blocks
-from streamseg.model.fitting.spectral import noise_edge, principal_components
 from streamseg.model.fitting.standardize import Standard
 
 _ITERATIONS = 12
+"""Of EM. It starts from the spectral projection, so it has little way to go."""
+_POWER_ITERATIONS = 8
+"""Of the spectral projection, which need only be good enough for EM to start from."""
+_SPARE = 3
+"""Extra directions, which speed up the convergence of those that are wanted."""
+_SHIFT = 0.5
+"""Taken off the spectrum, in which noise is at 1, to widen the gap above the noise."""
+_LEAST_SIGNAL = 0.1
+"""The variance that a required direction starts with. From 0, EM could never raise it."""
 _OVERDISPERSION = (0.002, 0.2)
 """Its range. A cell's weight never exceeds the inverse, however many observations it has."""
 _NEGLIGIBLE = 0.02
@@ -113,13 +125,57 @@ def _spectral_start(
     values, directions = principal_components(scaled, mass, ranks[1], random)
     edge = noise_edge(cells.users, np.count_nonzero(mass) * cells.values.shape[1])
     rank = max(np.count_nonzero(values > edge), ranks[0])
-    loadings = directions[:, :, :rank] * np.sqrt(np.maximum(values[:rank] - 1, 0.1) * weight.sum())
+    signal = np.maximum(values[:rank] - 1, _LEAST_SIGNAL)
+    loadings = directions[:, :, :rank] * np.sqrt(signal * weight.sum())
     return np.pad(loadings, ((0, 0), (0, 0), (0, 1)))
+
+
+def principal_components(
+    cells: Blocks, mass: Floats, count: int, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The largest eigenvalues (count,) of the cells' second moments, and their directions.
+
+    ``mass`` (categories,) is the variance that noise alone gives a category's column, so that
+    without a signal every eigenvalue is near 1. The directions (categories, d, count) are in the
+    cells' own units. Subspace iteration needs nothing but products with the sparse cells.
+    """
+    categories, width = cells.categories, cells.values.shape[1]
+    columns = categories * width
+    scale = np.repeat(np.where(mass > 0, 1 / np.sqrt(np.maximum(mass, 1e-300)), 0), width)[:, None]
+
+    def moments_times(basis: Floats) -> Floats:
+        users = cells.times((scale * basis).reshape(categories, width, -1))
+        product: Floats = scale * cells.totals(users).reshape(columns, -1)
+        return product
+
+    size = min(count + _SPARE, columns)
+    image = random.standard_normal((columns, size))
+    # Much of what sets users apart is the same in all categories, so the search starts there.
+    alike = min(width, size - 1)
+    image[:, :alike] = (np.sqrt(mass)[:, None, None] * np.eye(width, alike)).reshape(columns, alike)
+    for _ in range(_POWER_ITERATIONS if size < columns else 1):
+        basis = np.linalg.qr(image).Q
+        image = moments_times(basis) - _SHIFT * basis
+    values, vectors = np.linalg.eigh(basis.T @ image)
+    directions = scale * (basis @ vectors[:, ::-1][:, :count])
+    return values[::-1][:count] + _SHIFT, directions.reshape(categories, width, -1)
+
+
+def noise_edge(users: int, columns: int) -> float:
+    """The largest eigenvalue that noise alone reaches: the edge of the Marchenko-Pastur law."""
+    return float((1 + np.sqrt(columns / users)) ** 2)
 
 
 def _expect(
     cells: Blocks, precision: Floats, weight: Floats, loadings: Floats, second: Floats
 ) -> _Moments:
+    """The E-step. ``second`` is E[W_b' W_b], which holds E[V_b' V_b] and E[V_b' m_b].
+
+    C = (I + sum over u's cells of p E[V_b' V_b])^-1        the covariance of x
+    E[x] = C sum over u's cells of p (V_b' z - E[V_b' m_b])
+    xx_b = sum over b's cells of w p (C + E[x] E[x]')       w: the user's weight
+    zx_b = sum over b's cells of w p z E[x]'
+    """
     square = second.shape[1:]
     moments = _Moments(np.zeros(second.shape), np.zeros(loadings.shape), np.zeros(square))
     loadings, second = np.ascontiguousarray(loadings), np.ascontiguousarray(second)
@@ -132,7 +188,13 @@ def _maximize(moments: _Moments, spread: Floats, share: Floats) -> tuple[Floats,
     """Each category's loadings, their second moments, and their ``spread`` across categories.
 
     A category is drawn towards the loadings that all have in common, so a rare one borrows
-    from the rest, and a direction that only fits noise fades.
+    from the rest, and a direction that only fits noise fades. With each row of W_b drawn from
+    N(that row of W, S), where W is the common loadings and S the spread:
+
+        U_b = (S^-1 + xx_b)^-1                      the covariance of a row of W_b
+        W_b = W + (zx_b - W xx_b) U_b               W is such that the second terms add up to 0
+        E[W_b' W_b] = W_b' W_b + d U_b
+        S = the mean over categories of (W_b - W)' (W_b - W) / d + U_b
     """
     width, identity = moments.zx.shape[1], np.eye(len(spread))
     shrink = np.linalg.inv(identity + moments.xx @ spread)
@@ -187,7 +249,7 @@ def _add_moments(
     work: Floats,
     moments: _Moments,
 ) -> None:
-    """The E-step. ``work`` (rank + 3, rank + 1) holds x x', then the right-hand side, then x."""
+    """The loop of ``_expect``. ``work`` (rank + 3, rank + 1) holds x x', C^-1 E[x] and E[x]."""
     rank = loadings.shape[2] - 1
     pull, x = rank + 1, rank + 2
     for user in range(len(weight)):

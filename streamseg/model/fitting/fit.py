@@ -6,8 +6,8 @@ from streamseg.columnar.arrays import Floats, Int16s, Int64s
 from streamseg.model.fitting.blocks import Blocks
 from streamseg.model.fitting.factorize import factorize
 from streamseg.model.fitting.kmeans import Cloud, kmeans
+from streamseg.model.fitting.latent import Evidence
 from streamseg.model.fitting.matching import inherit_ids, issue_ids
-from streamseg.model.fitting.refine import Evidence
 from streamseg.model.fitting.segment_count import MOST_SEGMENTS, choose_count
 from streamseg.model.fitting.standardize import influence, standardize
 from streamseg.model.fitting.summary import summarize

@@ -33,28 +33,12 @@ def issue_ids(ids: Int64s, next_id: int) -> tuple[Int64s, int]:
 
 
 def best_assignment(gain: Floats) -> Int64s:
-    """The column of each row of a square matrix that maximizes the total: the Hungarian method.
+    """The column of each row of a square matrix that maximizes the total."""
+    favourites: Int64s = gain.argmax(axis=1)
+    if len(set(favourites.tolist())) == len(gain):
+        return favourites
+    # This import takes about 0.3 s, and segments that stay as they were never need it.
+    from scipy.optimize import linear_sum_assignment
 
-    Importing SciPy's would add about a second to every run.
-    """
-    size = len(gain)
-    row_price, column_price = np.zeros(size), np.zeros(size + 1)
-    owner = np.full(size + 1, -1)
-    for row in range(size):
-        # Grow a tree of shortest paths from a spare last column until it reaches a free one.
-        column, owner[size] = size, row
-        slack, parent = np.full(size, np.inf), np.full(size, size)
-        reached = np.zeros(size + 1, np.bool_)
-        while owner[column] >= 0:
-            reached[column] = True
-            cost = -gain[owner[column]] - row_price[owner[column]] - column_price[:size]
-            shorter = ~reached[:size] & (cost < slack)
-            slack[shorter], parent[shorter] = cost[shorter], column
-            column = int(np.where(reached[:size], np.inf, slack).argmin())
-            step = slack[column]
-            row_price[owner[reached]] += step
-            column_price[reached] -= step
-            slack -= step
-        while column != size:
-            owner[column], column = owner[parent[column]], parent[column]
-    return np.argsort(owner[:size])
+    columns: Int64s = linear_sum_assignment(gain, maximize=True)[1]
+    return columns

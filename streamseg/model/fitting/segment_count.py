@@ -5,15 +5,17 @@ from functools import cache
 import numpy as np
 
 from streamseg.columnar.arrays import Floats
-from streamseg.model.fitting.density import clear_peaks, silverman
 from streamseg.model.fitting.factorize import Factors
 from streamseg.model.fitting.kmeans import Cloud, kmeans
-from streamseg.model.fitting.refine import Evidence
+from streamseg.model.fitting.latent import Evidence
+from streamseg.model.fitting.summary import grid_for, silverman, smoothed_counts
 
 MOST_SEGMENTS = 12
 
 _ENOUGH_EVENTS = 20
 """With fewer, a user's score can take only a few values, and each of them makes a spike."""
+_VALLEY = 0.6
+"""Between two clear peaks, the density falls to this share of the lower one."""
 _SIGNIFICANT = 3.0
 """In standard errors: how sure the gain of one more segment must be."""
 _LEAST_GAIN = 0.005
@@ -80,3 +82,19 @@ def _held_out(
         classes = fitted.classes(cluster[half::2], count, _ITERATIONS, _LEAST_GAIN / 5)
         likelihoods.append(classes.posterior(other.features)[1] * other.weight)
     return np.concatenate(likelihoods)
+
+
+def clear_peaks(values: Floats, bandwidth: float) -> int:
+    """How many peaks are parted from every higher one by a valley that is deep and not chance."""
+    counts = smoothed_counts(values, grid_for(values, bandwidth), bandwidth)
+    peaks = 1
+    for place in np.flatnonzero((counts[1:-1] > counts[:-2]) & (counts[1:-1] >= counts[2:])) + 1:
+        height = counts[place]
+        sides = (counts[place - 1 :: -1], counts[place + 1 :])
+        higher = (sides[0] >= height, sides[1] > height)
+        valleys = [s[: h.argmax() + 1].min() for s, h in zip(sides, higher, strict=True) if h.any()]
+        if valleys:
+            valley = max(valleys)
+            is_real = height - valley > _SIGNIFICANT * np.sqrt(height + valley)
+            peaks += bool(is_real and valley < _VALLEY * height)
+    return peaks

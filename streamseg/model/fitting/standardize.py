@@ -1,7 +1,15 @@
 """Standardization: how far a cell is from what the pool expects, in units of one observation.
 
 The paper's score is one direction of this deviation. That direction vanishes and then reverses as
-a pooled rate crosses one half, so the whole deviation is kept, free of that sign.
+a pooled rate crosses one half, so the whole deviation is kept, free of that sign. For a cell
+with n observations in category b, whose features give the raw deviation r (see ``Layout``):
+
+    z = L_b^-1 B' (r - n c_b)
+
+c_b is the mean of r for one observation, B drops the direction in which label counts cannot vary,
+and L_b L_b' is one observation's covariance in that basis. Where r is the label counts alone, c_b
+is the pool's rates p and the covariance is diag(p) - p p'. With two labels and k of the second,
+that makes z = (k - n p) / sqrt(p (1 - p)).
 """
 
 from dataclasses import dataclass
@@ -17,6 +25,8 @@ _PRIOR = 10.0
 """Pseudo-observations that steady the rates and the noise of a rare category."""
 _LEAST_VARIANCE = 1e-3
 """Added to the noise, so that a label seen a few times cannot outweigh all the others."""
+_LEAST_DISPERSION = 0.1
+"""Items that nearly decide their labels would otherwise make one surprise a certainty."""
 _HEAVY = 0.95
 """Users above this quantile of activity count for no more than one who is at it."""
 
@@ -78,7 +88,9 @@ def standardize(sample: Sample, features: Blocks, weight: Floats) -> Standard:
         expected = np.broadcast_to(layout.to_expected(), expected.shape)
         around_items = size @ np.trace(noise[:, 1:, 1:], axis1=1, axis2=2)
         around_category = size @ np.trace(label_noise, axis1=1, axis2=2)
-        dispersion = float(np.clip(around_items / max(around_category, 1e-12), 0.1, 1.0))
+        dispersion = float(
+            np.clip(around_items / max(around_category, 1e-12), _LEAST_DISPERSION, 1.0)
+        )
     surprise = deviation[:, :, -1] * pool.has_sums
     return Standard(pool, rates, deviation, expected, surprise, dispersion)
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int64s
-from streamseg.model.fitting.density import grid_for, silverman, smoothed_counts
-from streamseg.model.fitting.refine import Evidence
+from streamseg.model.fitting.latent import Evidence
+
+_GRID = 128
+"""Steps of a density: enough for a smooth picture."""
 
 
 @dataclass(frozen=True)
@@ -68,3 +70,25 @@ def summarize(scores: Floats, evidence: Evidence, cluster: Int64s, count: int) -
         deviation=(lean if standard.pool.predicts_labels else surprise).T,
         distance=distance.T,
     )
+
+
+def grid_for(values: Floats, bandwidth: float) -> Floats:
+    """Even steps over all but the most extreme values, with room for the kernel's tails."""
+    low, high = np.quantile(values, [0.001, 0.999])
+    return np.linspace(low - 3 * bandwidth, high + 3 * bandwidth, _GRID)
+
+
+def silverman(values: Floats) -> float:
+    """Silverman's bandwidth, and never zero."""
+    return max(0.9 * float(values.std()) * float(len(values) ** -0.2), 1e-9)
+
+
+def smoothed_counts(values: Floats, grid: Floats, bandwidth: float) -> Floats:
+    """(grid,): the sum of a Gaussian kernel of height 1 on each value, by linear binning."""
+    steps = (values - grid[0]) / (grid[1] - grid[0])
+    steps = steps[(steps >= 0) & (steps < len(grid) - 1)]
+    below = steps.astype(np.int64)
+    binned = np.bincount(below, 1 - (steps - below), len(grid))
+    binned = binned + np.bincount(below + 1, steps - below, len(grid))
+    counts: Floats = np.exp(-0.5 * ((grid[:, None] - grid) / bandwidth) ** 2) @ binned
+    return counts

@@ -10,7 +10,7 @@ import numpy as np
 from streamseg.columnar.arrays import Floats, Int32s
 from streamseg.columnar.jit import inlined
 from streamseg.model.fitting.factorize import Factors
-from streamseg.model.fitting.refine import Evidence
+from streamseg.model.fitting.latent import Evidence
 from streamseg.model.pools.cells import Cells
 
 _RIDGE_SHARE = 0.3
