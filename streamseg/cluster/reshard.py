@@ -3,17 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from streamseg.cluster.charter import Charter
 from streamseg.cluster.checkpoints import ShardStore, shard_folder
-from streamseg.cluster.keying import read_partitioner, settle_partitioner
+from streamseg.cluster.manifest import Manifest, refuse_links
 from streamseg.cluster.options import Partitioner
-from streamseg.cluster.partitioners import partitions_of
+from streamseg.cluster.partitioning import partitions_of, read_partitioner, settle_partitioner
 from streamseg.cluster.saved import load_shards
 from streamseg.engine.engine import Engine
 from streamseg.engine.restoring import load_engine
-from streamseg.engine.sharding import merge, subset
+from streamseg.engine.sharding import merge, split, user_ids
 from streamseg.errors import InputError
 from streamseg.storage.folder import Folder
 from streamseg.storage.store import Store, layout_of
@@ -51,20 +48,14 @@ def _load_whole(address: str) -> Engine:
 
 
 def _split(engine: Engine, state: Folder, shards: int, partitioner: Partitioner) -> None:
-    """The charter comes last, so that no worker takes a half-written state for a whole one."""
-    ledger = engine.ledger
-    home = partitions_of(ledger.users.names(), partitioner, shards)[ledger.present_users()]
-    # Events that have left the window or were forgotten belong to no user, but still count.
-    unclaimed = engine.events - int(np.sum(ledger.accumulators.events))
-    for number in range(shards):
-        part = subset(engine, home == number)
+    """The manifest comes last, so that no worker takes a half-written state for a whole one."""
+    refuse_links(engine.settings)
+    home = partitions_of(user_ids(engine), partitioner, shards)
+    for number, part in enumerate(split(engine, home, shards)):
         part.inputs = _inputs_of(engine.inputs, number, shards)
-        if number == 0:
-            part.schedule.events += unclaimed
-            part.schedule.snapshot_events += unclaimed
         ShardStore(shard_folder(state, number)).save(part.dump())
     settle_partitioner(state, partitioner)
-    Charter(engine.settings, shards).write(state)
+    Manifest(engine.settings, shards).write(state)
 
 
 def _inputs_of(inputs: dict[str, Any], number: int, shards: int) -> dict[str, Any]:

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
-from streamseg.cluster.charter import Charter
 from streamseg.cluster.checkpoints import ShardStore, shard_folder
+from streamseg.cluster.manifest import Manifest
 from streamseg.engine.engine import Engine
 from streamseg.engine.records import Lookup
 from streamseg.engine.restoring import load_engine
-from streamseg.engine.sharding import share_pool
+from streamseg.engine.sharding import EngineShard
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.errors import InputError
 from streamseg.state.pool_counts import PoolCounts
@@ -22,13 +22,13 @@ log = logging.getLogger(__name__)
 
 def load_shards(state: Folder) -> list[Engine]:
     """The engine in each shard's newest checkpoint. Workers may be running."""
-    charter = Charter.read(state)
-    if charter is None:
+    manifest = Manifest.read(state)
+    if manifest is None:
         raise InputError(f"{state} holds no checkpoint yet")
     engines = []
-    for number in range(charter.shards):
+    for number in range(manifest.shards):
         if bundle := ShardStore(shard_folder(state, number)).load():
-            engines.append(Engine.restore(bundle, charter.settings))
+            engines.append(Engine.restore(bundle, manifest.settings))
         else:
             log.warning("Shard %d has no checkpoint yet, so its users are missing.", number)
     if not engines:
@@ -42,11 +42,13 @@ class SavedCluster:
     def __init__(self, shards: Sequence[Engine]) -> None:
         self._shards = shards
         self.settings = shards[0].settings
-        total = PoolCounts.sum([PoolCounts.of(shard.ledger) for shard in shards])
+        parts = [EngineShard(*numbered) for numbered in enumerate(shards)]
+        counts = [part.counts() for part in parts]
+        total = PoolCounts.sum(counts)
         newest = max(shards, key=lambda shard: shard.version)
         self.version = newest.version
-        for shard in shards:
-            share_pool(shard, total)
+        for shard, part, own in zip(shards, parts, counts, strict=True):
+            part.share_pool(total, own)
             shard.rescore()
             if newest.model and shard.version < self.version:
                 shard.adopt(newest.model)

@@ -1,69 +1,206 @@
-"""What an engine needs in order to be one shard among several."""
+"""An engine as one shard among several: the steps that a cluster and Spark take with it.
 
-from collections.abc import Sequence
+Shards hold different users, and share one clock, one pool and one model. A snapshot is
+
+1. ``EngineShard.count`` on each shard, and ``PoolCounts.sum`` of the results: the pool;
+2. ``EngineShard.sample`` on each shard, which rescores its users under that pool;
+3. ``fit_samples``;
+4. ``EngineShard.adopt`` on each shard.
+
+How the values travel between the steps is the caller's business.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from streamseg.columnar.arrays import Bools
+from streamseg.columnar.arrays import Arrays, Bools, Int32s
 from streamseg.engine.engine import Engine
 from streamseg.engine.ingest import ingest
-from streamseg.events.batch import Batch
+from streamseg.events.batch import NO_TIME, Batch
+from streamseg.events.values.labels import label_order
+from streamseg.model.fitting.fit import fit
+from streamseg.model.model import Model
+from streamseg.model.sample import SAMPLE_USERS, Sample
+from streamseg.settings import Settings
 from streamseg.state import packing
-from streamseg.state.clock import Clock
+from streamseg.state.clock import Clock, common_time, microseconds
 from streamseg.state.ledger import Ledger
 from streamseg.state.pool_counts import PoolCounts, shared_pool
+from streamseg.storage.bundle import Bundle
 from streamseg_connectors.buffers import from_numpy
 
 _ROWS = 1 << 16
+"""Observations that a merge copies at once, which bounds the texts that it holds."""
 
 
-class PoolShare:
-    """One shard's side of the common pool: it gives its own counts, and takes everyone's.
+@dataclass(frozen=True)
+class SnapshotPool:
+    """What a snapshot's first step yields, and every shard then rescores under."""
 
-    The ``category`` pool is small, and what the others added to it is remembered here. Both
-    directions then cost the same however many observations the shard has.
+    version: int
+    """Of the model that the snapshot will make."""
+    time: int
+    """The event time at which the shards ended their windows."""
+    counts: PoolCounts
+    quotas: list[int]
+    """How many users each shard sends to the fit."""
+
+    def dump(self) -> Bundle:
+        return Bundle({"time": self.time, "quotas": self.quotas}, self.counts.dump().arrays)
+
+    @classmethod
+    def load(cls, version: int, bundle: Bundle) -> Self:
+        return cls(version, bundle.meta["time"], PoolCounts.load(bundle), bundle.meta["quotas"])
+
+
+class EngineShard:
+    """Belongs to the engine's writer.
+
+    A pool that counts no items is small, and what the other shards added to it is remembered here.
+    Giving and taking counts then costs the same however many observations the shard has.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, ledger = engine, engine.ledger
-        self.is_cheap = not ledger.pool.kind.counts_items
-        self._others = (
-            PoolCounts.in_pool(ledger).minus(PoolCounts.of(ledger)) if self.is_cheap else None
-        )
+    def __init__(self, number: int, engine: Engine) -> None:
+        self.number, self.engine = number, engine
+        self.rescored = 0
+        """The last snapshot under whose pool it was rescored."""
+        self._given: tuple[int, PoolCounts] | None = None  # to the snapshot under way
+        self._others = self._others_beside(PoolCounts.of(engine.ledger))
 
-    def give(self) -> PoolCounts:
-        ledger = self._engine.ledger
-        if self._others is None:
+    @property
+    def users(self) -> int:
+        return self.engine.ledger.user_count
+
+    @property
+    def new_events(self) -> int:
+        """Since the last snapshot."""
+        return self.engine.events - self.engine.schedule.snapshot_events
+
+    @property
+    def has_small_pool(self) -> bool:
+        return not self.engine.ledger.pool.kind.counts_items
+
+    # A snapshot
+
+    def count(self, version: int, time: int) -> PoolCounts:
+        """End the window at the common time, and give this shard's part of the pool."""
+        if self._given is None or self._given[0] != version:
+            self.set_time(time)
+            self.engine.sweep()
+            self._given = version, self.counts()
+        return self._given[1]
+
+    def sample(self, pool: SnapshotPool) -> Sample:
+        self._take(pool)
+        return self.engine.sample(pool.quotas[self.number])
+
+    def rescore(self, pool: SnapshotPool) -> None:
+        """In place of ``sample``, for a shard that was loaded after that step."""
+        self._take(pool)
+        self.engine.rescore()
+
+    def adopt(self, model: Model) -> None:
+        self.engine.adopt(model)
+        self._given = None
+
+    def _take(self, pool: SnapshotPool) -> None:
+        self.share_pool(pool.counts, self.count(pool.version, pool.time))
+        self.rescored = pool.version
+
+    # The pool, the clock and the centroids, which are also shared between snapshots
+
+    def counts(self) -> PoolCounts:
+        """This shard's own."""
+        ledger = self.engine.ledger
+        if self._others is None or not self.has_small_pool:
             return PoolCounts.of(ledger)
-        return PoolCounts.in_pool(ledger).minus(self._others)
+        return PoolCounts.in_pool(ledger, without=self._others)
 
-    def take(self, total: PoolCounts, given: PoolCounts) -> None:
-        """``given`` is this shard's part of ``total``, from whichever moment that was."""
-        if self._others is None:
-            share_pool(self._engine, total, given)
-        else:
-            others = total.minus(given)
-            share_pool(self._engine, PoolCounts.sum([self.give(), others]))
-            self._others = others
+    def share_pool(self, total: PoolCounts, given: PoolCounts) -> None:
+        """Score under everyone's counts from now on. ``given`` is this shard's part of them."""
+        engine, ledger, own = self.engine, self.engine.ledger, self.counts()
+        with engine.lock:
+            ledger.categories.intern(total.categories)
+            ledger.labels.intern(total.labels)
+            ledger.make_room()
+            if engine.assigner is not None:
+                engine.assigner.reserve(len(ledger.users), engine.categories, engine.labels)
+        pool = shared_pool(ledger, total, given, own)
+        with engine.lock:
+            ledger.pool, ledger.shares_pool = pool, True
+        self._others = self._others_beside(own)
+
+    def latest_times(self) -> list[int]:
+        """This shard's part of ``shared_time``."""
+        return [self.engine.clock.own]
+
+    def set_time(self, time: int) -> None:
+        self.engine.clock.shared = time
+
+    def progress(self) -> Arrays:
+        """Its mini-batch statistics, which add across shards that have the same model."""
+        return self.engine.assigner.progress() if self.engine.assigner else {}
+
+    def share_progress(self, total: Arrays) -> None:
+        """Let the centroids follow all shards' ``progress``, of which this one's is a part."""
+        if assigner := self.engine.assigner:
+            assigner.share({name: total[name] - own for name, own in assigner.progress().items()})
+
+    def _others_beside(self, own: PoolCounts) -> PoolCounts | None:
+        return PoolCounts.in_pool(self.engine.ledger, own) if self.has_small_pool else None
 
 
-def share_pool(engine: Engine, total: PoolCounts, own: PoolCounts | None = None) -> None:
-    """Score under everyone's counts from now on; ``Engine.rescore`` sees to what is there.
+def shared_time(latest_times: Sequence[Sequence[int]], settings: Settings) -> int:
+    """The event time of all shards together, from each one's ``latest_times``."""
+    times = [time for some in latest_times for time in some]
+    return common_time(times, microseconds(settings.window)) if settings.window else NO_TIME
 
-    ``own`` is this engine's part of ``total``. Leave it out if nothing has changed since.
-    """
-    ledger = engine.ledger
-    with engine.lock:
-        ledger.categories.intern(total.categories)
-        ledger.labels.intern(total.labels)
-        ledger.make_room()
-        if engine.assigner is not None:
-            engine.assigner.reserve(len(ledger.users), engine.categories, engine.labels)
-    pool = shared_pool(ledger, total, own)
-    with engine.lock:
-        ledger.pool, ledger.shares_pool = pool, True
-        ledger.make_room()
+
+def quotas(users: Sequence[int]) -> list[int]:
+    """How many of its ``users`` each shard samples: its share, and ample room for chance."""
+    if (total := sum(users)) <= SAMPLE_USERS:
+        return [SAMPLE_USERS] * len(users)
+    # A fifth more for shards that have grown since they were counted, and six standard deviations.
+    means = [count * SAMPLE_USERS / total for count in users]
+    return [min(int(1.2 * mean + 6 * math.sqrt(mean)) + 100, SAMPLE_USERS) for mean in means]
+
+
+def join_samples(samples: Sequence[Sample], settings: Settings) -> Sample:
+    return Sample.concat(samples, partial(label_order, settings))
+
+
+def fit_samples(
+    samples: Sequence[Sample], settings: Settings, previous: Model | None, version: int
+) -> Model | None:
+    """The model that one engine would fit to all the shards' users; None if they have none."""
+    sample = join_samples(samples, settings)
+    return replace(fit(sample, settings, previous), version=version) if len(sample.keys) else None
+
+
+# Changing the number of shards
+
+
+def split(engine: Engine, home: Int32s, count: int) -> Iterator[Engine]:
+    """So many shards. ``home`` has the shard of each row of ``users_table``."""
+    # Events that have left the window or were forgotten belong to no user, but still count.
+    unclaimed = engine.events - int(np.sum(engine.ledger.accumulators.events))
+    for number in range(count):
+        part = subset(engine, home == number)
+        if number == 0:
+            part.schedule.events += unclaimed
+            part.schedule.snapshot_events += unclaimed
+        yield part
+
+
+def user_ids(engine: Engine) -> pa.Array:
+    """In the order of ``users_table``."""
+    return engine.ledger.users.names_of(engine.ledger.present_users())
 
 
 def subset(engine: Engine, keep: Bools) -> Engine:

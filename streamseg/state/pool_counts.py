@@ -1,14 +1,15 @@
 """Pooled counts by name, the form in which shards add theirs up and share the sum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamseg.columnar.arrays import Int32s, Int64s, prefixed, under
+from streamseg.columnar.arrays import Floats, Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import dump_texts, load_texts
 from streamseg.columnar.ids import Ids
 from streamseg.columnar.pairs import Pairs
@@ -16,19 +17,25 @@ from streamseg.model.pools.counts import Pool, choice_entropy
 from streamseg.state.ledger import Ledger
 from streamseg.storage.bundle import Bundle
 
+_TEXTS = ("categories", "labels", "item")
+_NUMBERS = ("by_category", "category", "by_copy")
+
 
 @dataclass(frozen=True)
 class PoolCounts:
+    """What takes a pass over all copies is worked out once, however many shards then read it."""
+
     categories: pa.Array
     labels: pa.Array
     by_category: Int64s
     """(categories, labels)"""
     item: pa.Array
-    """(copies,): each copy's item. The ``category`` pool has no use for copies, and lists none."""
+    """(copies,): each copy's item. A pool that counts no items lists no copies."""
     category: Int32s
     """(copies,): each copy's position in ``categories``."""
     by_copy: Int32s
     """(copies, labels)"""
+    _entropies: dict[float, tuple[Int64s, Floats]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, ledger: Ledger) -> Self:
@@ -46,32 +53,68 @@ class PoolCounts:
         return cls(*vocabulary, by_category, names, category, by_copy[kept].astype(np.int32))
 
     @classmethod
-    def in_pool(cls, ledger: Ledger) -> Self:
-        """What a ledger's ``category`` pool holds, which takes no look at any observation."""
+    def in_pool(cls, ledger: Ledger, without: "PoolCounts") -> Self:
+        """The rest of a pool that counts no items. This takes no look at any observation."""
         categories, labels = ledger.categories.names(), ledger.labels.names()
-        by_category = ledger.pool.by_category[: len(categories)].copy()
+        by_category = ledger.pool.by_category[: len(categories)] - without.category_counts(ledger)
         no_copies = np.zeros(0, np.int32), np.zeros((0, len(labels)), np.int32)
         return cls(categories, labels, by_category, labels[:0], *no_copies)
 
-    def minus(self, part: "PoolCounts") -> Self:
-        return self.sum([self, replace(part, by_category=-part.by_category, by_copy=-part.by_copy)])
-
     @classmethod
     def sum(cls, parts: Sequence["PoolCounts"]) -> Self:
+        """Categories and labels that nobody has are left out, so that shards can free them."""
         categories, labels, items, copies = Ids(), Ids(), Ids(), Pairs()
         places = []
         for part in parts:
-            category = categories.intern(part.categories)
-            copy = copies.intern(items.intern(part.item), category[part.category])
+            category, copy = categories.intern(part.categories), part.category
+            if len(copy):
+                copy = copies.intern(items.intern(part.item), category[part.category])
             places.append((category, labels.intern(part.labels), copy))
         by_category = np.zeros((len(categories), len(labels)), np.int64)
         by_copy = np.zeros((len(copies), len(labels)), np.int32)
         for part, (category, label, copy) in zip(parts, places, strict=True):
-            by_category[np.ix_(category, label)] += part.by_category
-            by_copy[np.ix_(copy, label)] += part.by_copy
+            by_category[category[:, None], label] += part.by_category
+            by_copy[copy[:, None], label] += part.by_copy
+        rows, columns = (np.flatnonzero(by_category.any(axis=axis)) for axis in (1, 0))
         item, category = copies.rows.T.copy()
-        names = items.names_of(item)
-        return cls(categories.names(), labels.names(), by_category, names, category, by_copy)
+        return cls(
+            categories.names_of(rows),
+            labels.names_of(columns),
+            by_category[rows[:, None], columns],
+            items.names_of(item),
+            np.searchsorted(rows, category).astype(np.int32),
+            by_copy[:, columns],
+        )
+
+    def category_counts(self, ledger: Ledger) -> Int64s:
+        """``by_category`` in a ledger's ids, without the names that it does not know."""
+        row, column = ledger.categories.find(self.categories), ledger.labels.find(self.labels)
+        # An unknown name is numbered -1, and lands in the spare last row or column.
+        counts = np.zeros((len(ledger.categories) + 1, len(ledger.labels) + 1), np.int64)
+        counts[row[:, None], column] = self.by_category
+        return counts[:-1, :-1]
+
+    def copy_counts(self, ledger: Ledger) -> Int32s:
+        """``by_copy`` for a ledger's copies, at a cost that follows their number alone."""
+        items, categories, copies = self._index
+        item, category = ledger.copies.rows.T
+        found = copies.find(
+            items.find(ledger.items.names())[item],
+            categories.find(ledger.categories.names())[category],
+        )
+        known = np.flatnonzero(found >= 0)
+        counts = np.zeros((len(found), len(ledger.labels) + 1), np.int32)
+        counts[known[:, None], ledger.labels.find(self.labels)] = self.by_copy[found[known]]
+        return counts[:, :-1]
+
+    def entropies(self, smoothing: float) -> tuple[Int64s, Floats]:
+        """``choice_entropy`` of each of ``categories``."""
+        if smoothing not in self._entropies:
+            chosen, categories = self.by_copy.sum(axis=1), len(self.categories)
+            self._entropies[smoothing] = choice_entropy(
+                self.category, chosen, categories, smoothing
+            )
+        return self._entropies[smoothing]
 
     def dump(self) -> Bundle:
         arrays = {name: getattr(self, name) for name in _NUMBERS}
@@ -84,46 +127,33 @@ class PoolCounts:
         fields: dict[str, Any] = {name: bundle.arrays[name] for name in _NUMBERS}
         return cls(**fields, **{name: load_texts(under(name, bundle.arrays)) for name in _TEXTS})
 
+    @cached_property
+    def _index(self) -> tuple[Ids, Ids, Pairs]:
+        items = Ids()
+        copies = Pairs(np.column_stack([items.intern(self.item), self.category]))
+        return items, Ids(self.categories), copies
 
-_TEXTS = ("categories", "labels", "item")
-_NUMBERS = ("by_category", "category", "by_copy")
 
-
-def shared_pool(ledger: Ledger, total: PoolCounts, own: PoolCounts | None) -> Pool:
+def shared_pool(ledger: Ledger, total: PoolCounts, given: PoolCounts, own: PoolCounts) -> Pool:
     """Everyone's pool in a ledger's ids, which must know the names in ``total``.
 
-    ``own`` is the ledger's part of ``total``, if it has counted more since.
+    ``given`` is the ledger's part of ``total``, and ``own`` what it has now. The others' part is
+    never taken as negative, so the pool covers each of the ledger's observations whatever is given.
     """
-    by_category, by_copy = _aligned(ledger, total)
-    if own is not None:
-        for sign, tally in ((1, PoolCounts.of(ledger)), (-1, own)):
-            categories, copies = _aligned(ledger, tally)
-            by_category += sign * categories
-            by_copy += sign * copies
-    pool = ledger.pool._replace(
-        overall=by_category.sum(axis=0), by_category=by_category, by_copy=by_copy
-    )
-    if pool.kind.predicts_labels:
+    others = total.category_counts(ledger) - given.category_counts(ledger)
+    by_category = own.category_counts(ledger) + np.maximum(others, 0)
+    pool = ledger.pool._replace(overall=by_category.sum(axis=0), by_category=by_category)
+    if not pool.kind.counts_items:
         return pool
-    category = ledger.categories.find(total.categories)[total.category]
-    variety, entropy = choice_entropy(
-        category, total.by_copy.sum(axis=1), len(by_category), pool.smoothing
-    )
+    elsewhere = total.copy_counts(ledger) - given.copy_counts(ledger)
+    by_copy = own.copy_counts(ledger) + np.maximum(elsewhere, 0)
+    if pool.kind.predicts_labels:
+        return pool._replace(by_copy=by_copy)
+    category = ledger.categories.find(total.categories)
+    variety, entropy = np.zeros(len(by_category), np.int64), np.zeros(len(by_category))
+    variety[category], entropy[category] = total.entropies(pool.smoothing)
     by_copy = by_copy.sum(axis=1, keepdims=True, dtype=np.int32)
     return pool._replace(by_copy=by_copy, variety=variety, entropy=entropy)
-
-
-def _aligned(ledger: Ledger, tally: PoolCounts) -> tuple[Int64s, Int32s]:
-    """A tally's counts in a ledger's ids, without the items that the ledger has never seen."""
-    category, label = ledger.categories.find(tally.categories), ledger.labels.find(tally.labels)
-    by_category = np.zeros((len(ledger.categories), len(ledger.labels)), np.int64)
-    by_category[np.ix_(category, label)] = tally.by_category
-    if not ledger.pool.kind.counts_items:
-        return by_category, np.zeros((len(ledger.copies), 0), np.int32)
-    copy = ledger.copies.find(ledger.items.find(tally.item), category[tally.category])
-    by_copy = np.zeros((len(ledger.copies), len(ledger.labels)), np.int32)
-    by_copy[np.ix_(copy[copy >= 0], label)] = tally.by_copy[copy >= 0]
-    return by_category, by_copy
 
 
 def _crosstab(row: NDArray[Any], column: NDArray[Any], rows: int, columns: int) -> Int64s:

@@ -2,8 +2,8 @@
 
 import pytest
 
-from streamseg.cluster.rounds import Rounds
 from streamseg.cluster.saved import open_saved
+from streamseg.cluster.snapshots import newest, snapshot_folder
 from streamseg.storage.folder import Folder
 from tests.support.cluster import assert_like_one_worker, planted, resume
 from tests.support.service import last_segments, send
@@ -20,6 +20,10 @@ STEPS = {
     "sample": (PUBLISH, "'-sample-' in arguments[1]"),
     "model": (PUBLISH, "'-model' in arguments[1]"),
 }
+
+
+def newest_model(cluster):
+    return newest(snapshot_folder(Folder(cluster.state)).names(), "model")
 
 
 def assert_ends_well(cluster, *workers):
@@ -60,7 +64,7 @@ def test_a_worker_killed_at_a_step_loses_and_doubles_nothing(cluster, step):
     cluster.arm()
     send(cluster.broker, cluster.topic, EVENTS[HALF:])
     (survivor,) = set(workers) - {cluster.victim()}
-    before = Rounds(Folder(cluster.state)).list().newest("model")
+    before = newest_model(cluster)
     cluster.settle(survivor, len(EVENTS), above=before)
     assert_ends_well(cluster, survivor)
 
@@ -75,8 +79,7 @@ def test_a_worker_paused_at_a_step_harms_nothing_when_it_wakes(cluster, step):
     send(cluster.broker, cluster.topic, EVENTS[HALF:-500])
     sleeper = cluster.victim()
     (other,) = set(workers) - {sleeper}
-    rounds = Rounds(Folder(cluster.state))
-    before = rounds.list().newest("model")
+    before = newest_model(cluster)
     cluster.spread(other)
     send(cluster.broker, cluster.topic, EVENTS[-500:])
     version = cluster.settle(other, len(EVENTS), above=before)["model"]
@@ -85,7 +88,7 @@ def test_a_worker_paused_at_a_step_harms_nothing_when_it_wakes(cluster, step):
     resume(sleeper)
     sleeper.said("Lost shard")
     assert open_saved(str(cluster.state)).statistics().events == len(EVENTS)
-    assert rounds.list().newest("model") >= version
+    assert newest_model(cluster) >= version
     cluster.spread(sleeper, other)
     cluster.settle(sleeper, len(EVENTS), above=version - 1)
     assert_ends_well(cluster, *workers)
@@ -147,11 +150,11 @@ def test_until_end_outlasts_the_death_of_the_fitting_worker(cluster):
 def test_damaged_files_are_fallen_back_from_or_replaced(cluster):
     send(cluster.broker, cluster.topic, EVENTS)
     cluster.finish()
-    newest = max(cluster.state.glob("shards/1/*checkpoint*"))
+    last = max(cluster.state.glob("shards/1/*checkpoint*"))
     for path in (
-        newest,
+        last,
         *cluster.state.glob("snapshots/*model*"),
-        *cluster.state.glob("workers/*"),
+        *cluster.state.glob("heartbeats/*"),
     ):
         path.write_bytes(path.read_bytes()[:-100])
     (log,) = cluster.finish()

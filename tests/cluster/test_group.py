@@ -1,4 +1,4 @@
-"""What tickets rest on: the coordinator takes a commit only from a current member."""
+"""What fencing tokens rest on: the coordinator takes a commit only from a current member."""
 
 import signal
 import subprocess

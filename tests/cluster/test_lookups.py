@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from streamseg.cluster.partitioners import partition_of
+from streamseg.cluster.partitioning import partition_of
 from streamseg.cluster.saved import open_saved
 from streamseg.settings import Settings
 from tests.support.cluster import HTTP, one_engine, planted, resume, shards_of
@@ -34,7 +34,7 @@ def test_each_worker_answers_for_everyone_under_one_pool(cluster):
     users = [*USERS, odd[0]["user"]]
 
     def answers():
-        """None while a snapshot is under way, or a note is still travelling."""
+        """None while a snapshot is under way, or a heartbeat is still travelling."""
         asked = {"users": [*users, "nobody"]}
         body = HTTP.post(f"{workers[0].url}/v1/users:lookup", json=asked).json()
         first = workers[0].get("/v1/segments/0/users?limit=20").json()

@@ -2,10 +2,9 @@
 
 import pytest
 
-from streamseg.cluster.charter import Charter
+from streamseg.cluster.manifest import Manifest, WorkerConfig
 from streamseg.cluster.reshard import reshard
 from streamseg.cluster.saved import open_saved
-from streamseg.cluster.terms import Terms
 from streamseg.engine.restoring import load_engine
 from streamseg.errors import InputError, StateError
 from streamseg.service.options import RunOptions
@@ -34,11 +33,11 @@ def shared(tmp_path):
     return str(tmp_path / "shared")
 
 
-def terms(state, group="g", retune=False, **settings):
+def config(state, group="g", retune=False, **settings):
     options = RunOptions.parse(
         {"kafka": "127.0.0.1:1", "topic": "t", "group": group, "state": state}
     )
-    return Terms(options, Settings.parse(settings), None, retune=retune)
+    return WorkerConfig(options, Settings.parse(settings), None, retune=retune)
 
 
 @pytest.mark.parametrize("repeats", ["latest", "all"])
@@ -105,22 +104,22 @@ def test_a_copy_that_was_cut_short_is_not_taken_for_a_new_state(shared, tmp_path
     for name in ("cluster.json", "streamseg.json"):
         (tmp_path / "shared" / name).unlink()
     with pytest.raises(StateError, match="incomplete"):
-        terms(shared)
+        config(shared)
 
 
 def test_a_worker_inherits_the_settings_and_may_not_contradict_them(shared):
-    assert terms(shared).settings.segments == 3
+    assert config(shared).settings.segments == 3
     with pytest.raises(InputError, match="--segments contradicts"):
-        terms(shared, segments=5)
-    assert terms(shared, segments=5, retune=True).settings.segments == 5
+        config(shared, segments=5)
+    assert config(shared, segments=5, retune=True).settings.segments == 5
 
-    Charter(Settings(segments=3), 3, "g", ("t",)).write(Folder(shared))
+    Manifest(Settings(segments=3), 3, "g", ("t",)).write(Folder(shared))
     with pytest.raises(InputError, match="belongs to --group g"):
-        terms(shared, group="other")
+        config(shared, group="other")
 
 
 def test_of_two_workers_that_found_a_state_at_once_the_overruled_one_stops(tmp_path):
-    first = terms(str(tmp_path), pool="item")
-    Charter(Settings(pool="choice"), 3, "g", ("t",)).write(Folder(tmp_path))
+    first = config(str(tmp_path), pool="item")
+    Manifest(Settings(pool="choice"), 3, "g", ("t",)).write(Folder(tmp_path))
     with pytest.raises(InputError, match="--pool contradicts"):
         first.restore(None)

@@ -1,20 +1,14 @@
 """What shards pass to each other: pools, mini-batch updates, samples, times and answers."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
-from streamseg.cluster import gossip
-from streamseg.cluster.answers import SwitchingError, join_lookups, join_pages
-from streamseg.cluster.held import Held
-from streamseg.cluster.leader import quotas
-from streamseg.cluster.notes import Note
+from streamseg.cluster.membership import Gossip, Heartbeat, ShardReport
+from streamseg.cluster.routing import SwitchingError, join_lookups, join_pages
 from streamseg.engine.engine import Engine
-from streamseg.engine.sharding import PoolShare, subset
+from streamseg.engine.sharding import EngineShard, quotas, subset
 from streamseg.events.batch import NO_TIME
 from streamseg.model.sample import SAMPLE_USERS, Sample
-from streamseg.service.shard import Progress
 from streamseg.settings import Settings
 from streamseg.state.clock import common_time
 from tests.support.cluster import batch_of, one_engine, planted
@@ -27,27 +21,25 @@ def number_of(user):
 
 def two_shards(whole):
     home = np.array([number_of(user) for user in whole.users_table()["user"].to_pylist()])
-    engines = [subset(whole, home == number) for number in range(2)]
-    return [
-        Held(
-            number,
-            SimpleNamespace(ticket=1),
-            SimpleNamespace(engine=engine, saved=Progress({}, 0)),
-            PoolShare(engine),
-            {},
-        )
-        for number, engine in enumerate(engines)
-    ]
+    return [EngineShard(number, subset(whole, home == number)) for number in range(2)]
+
+
+def heartbeat_of(shard, gossip):
+    """As another worker reads it."""
+    report = ShardReport(shard.number, 1, model=shard.engine.version)
+    heartbeat = Heartbeat("w", (report,), progress=gossip.progress, counts=gossip.counts)
+    return Heartbeat.load(heartbeat.dump())
 
 
 def feed(shards, events, *, talk):
     for start in range(0, len(events), 500):
-        for held in shards:
-            own = [e for e in events[start : start + 500] if number_of(e["user"]) == held.number]
-            held.engine.ingest(batch_of(own))
+        for shard in shards:
+            own = [e for e in events[start : start + 500] if number_of(e["user"]) == shard.number]
+            shard.engine.ingest(batch_of(own))
         if talk:
-            note = Note("w", None, None, None, tuple(gossip.report_on(h, None) for h in shards))
-            gossip.take_in(shards, Note.load(note.dump()).reports)
+            first, second = (Gossip([shard]) for shard in shards)
+            first.take_in([heartbeat_of(shards[1], second)])
+            second.take_in([heartbeat_of(shards[0], first)])
 
 
 def test_the_category_pool_is_exact_without_a_snapshot():
@@ -68,7 +60,7 @@ def test_merged_mini_batches_keep_the_shards_centroids_together():
     def gap(talk):
         shards = two_shards(one_engine(events[:6000], {"segments": 3}))
         feed(shards, events[6000:], talk=talk)
-        first, second = (held.engine.assigner.arrays.centroids for held in shards)
+        first, second = (shard.engine.assigner.arrays.centroids for shard in shards)
         return np.abs(first - second).max()
 
     assert gap(talk=True) < gap(talk=False) / 3

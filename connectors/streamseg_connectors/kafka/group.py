@@ -24,7 +24,7 @@ _HOPELESS = {
 }
 
 
-class Member(Protocol):
+class RebalanceListener(Protocol):
     """Told of partitions by their numbers, from within ``Group.poll``."""
 
     def assigned(self, numbers: list[int]) -> None: ...
@@ -43,18 +43,18 @@ class Group:
         self._connection, self._name = connection, name
         self._consumer = connection.open(Consumer, _DEFAULTS, _FIXED | {"group.id": name})
 
-    def join(self, topic: str, member: Member) -> None:
+    def join(self, topic: str, listener: RebalanceListener) -> None:
         def assign(consumer: Consumer, partitions: list[TopicPartition]) -> None:
             idle = [TopicPartition(topic, part.partition, OFFSET_END) for part in partitions]
             consumer.incremental_assign(idle)
             consumer.pause(idle)
-            member.assigned([part.partition for part in partitions])
+            listener.assigned([part.partition for part in partitions])
 
         self._consumer.subscribe(
             [topic],
             on_assign=assign,
-            on_revoke=_by_number(member.revoked),
-            on_lost=_by_number(member.lost),
+            on_revoke=_by_number(listener.revoked),
+            on_lost=_by_number(listener.lost),
         )
 
     def poll(self) -> None:

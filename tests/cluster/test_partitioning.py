@@ -7,8 +7,13 @@ import pytest
 from confluent_kafka import Producer
 from confluent_kafka.admin import NewPartitions
 
-from streamseg.cluster.keying import Keying, read_partitioner, settle_partitioner
-from streamseg.cluster.partitioners import partition_of, partitions_of
+from streamseg.cluster.partitioning import (
+    Partitioning,
+    partition_of,
+    partitions_of,
+    read_partitioner,
+    settle_partitioner,
+)
 from streamseg.cluster.saved import open_saved
 from streamseg.errors import InputError
 from streamseg.storage.folder import Folder
@@ -44,16 +49,16 @@ def test_partitions_are_those_that_a_producer_chooses(real_broker, partitioner):
 @pytest.mark.parametrize("partitioner", IN_LIBRDKAFKA)
 def test_the_first_telling_batch_settles_the_partitioner_for_all(tmp_path, partitioner):
     state = Folder(tmp_path)
-    keying = Keying(state, 4, None)
+    partitioning = Partitioning(state, 4, None)
     either = sorted(set(users_in(2, "java")) & set(users_in(2, "librdkafka")))
-    assert not keying.misplaced(pa.array(either), 2).any()
+    assert not partitioning.misplaced(pa.array(either), 2).any()
     assert read_partitioner(state) is None
 
-    assert not keying.misplaced(pa.array(users_in(2, partitioner)), 2).any()
+    assert not partitioning.misplaced(pa.array(users_in(2, partitioner)), 2).any()
     assert read_partitioner(state) == partitioner
     (other,) = IN_LIBRDKAFKA.keys() - {partitioner}
     strays = users_in(1, other)
-    wrong = Keying(state, 4, None).misplaced(pa.array(strays), 1)
+    wrong = Partitioning(state, 4, None).misplaced(pa.array(strays), 1)
     assert wrong.tolist() == [user not in users_in(1, partitioner) for user in strays]
 
 
@@ -61,7 +66,7 @@ def test_workers_that_settle_on_two_partitioners_at_once_find_out(tmp_path):
     settle_partitioner(Folder(tmp_path), "java")
     (tmp_path / "partitioner-librdkafka").touch()
     with pytest.raises(InputError, match="two partitioners"):
-        Keying(Folder(tmp_path), 4, "java").learn("librdkafka")
+        Partitioning(Folder(tmp_path), 4, "java").learn("librdkafka")
 
 
 def test_librdkafkas_partitioner_is_found_and_strays_become_dead_letters(cluster):

@@ -1,4 +1,4 @@
-"""What all the workers of a cluster must agree on, kept in its state."""
+"""What all the workers of a cluster must agree on, and how a worker's own settings must fit it."""
 
 import json
 from collections.abc import Mapping
@@ -6,9 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from streamseg.cluster.checkpoints import SHARDS
+from streamseg.cluster.options import Partitioner
+from streamseg.cluster.partitioning import Partitioning, read_partitioner, settle_partitioner
+from streamseg.engine.engine import Engine
 from streamseg.errors import InputError, StateError
+from streamseg.events.catalogue import read_catalogue
 from streamseg.service.options import RunOptions
 from streamseg.settings import Settings
+from streamseg.storage.bundle import Bundle
 from streamseg.storage.folder import Folder
 from streamseg.storage.store import layout_of, mark
 from streamseg_connectors.kafka.admin import Topic
@@ -17,7 +22,7 @@ _NAME = "cluster.json"
 
 
 @dataclass(frozen=True)
-class Charter:
+class Manifest:
     settings: Settings
     shards: int
     """As many as each topic has partitions."""
@@ -50,12 +55,14 @@ class Charter:
 
     def write(self, state: Folder) -> None:
         mark(state, "cluster")
-        saved = vars(self) | {"settings": self.settings.model_dump(mode="json")}
         with state.writing(_NAME) as file:
-            file.write(json.dumps(saved, indent=2).encode() + b"\n")
+            file.write(json.dumps(self.saved(), indent=2).encode() + b"\n")
+
+    def saved(self) -> dict[str, object]:
+        return vars(self) | {"settings": self.settings.saved()}
 
     def joined(self, options: RunOptions, settings: Settings, *, retune: bool = False) -> Self:
-        """The charter with a worker's settings, unless those contradict it."""
+        """The manifest with a worker's settings, unless those contradict it."""
         topics = tuple(sorted(options.topic))
         if self.group is not None and (self.group, self.topics) != (options.group, topics):
             raise InputError(
@@ -79,7 +86,16 @@ class Charter:
                 )
 
 
-def common_count(topics: Mapping[str, Topic]) -> int:
+def refuse_links(settings: Settings) -> None:
+    if settings.anonymous_col:
+        raise InputError(
+            "--anonymous-col needs a single worker, and cannot be used with shards: a device's id "
+            "and its customer's hash to different partitions, so a login could not move the "
+            "device's history exactly once. Use one worker, or fill in the customer's id upstream"
+        )
+
+
+def _common_count(topics: Mapping[str, Topic]) -> int:
     """The number of partitions that every topic has."""
     counts = {name: len(topic.end) for name, topic in topics.items()}
     if len(set(counts.values())) > 1:
@@ -89,3 +105,53 @@ def common_count(topics: Mapping[str, Topic]) -> int:
             f"in one shard, but {listed}. Add partitions, or run a single worker"
         )
     return max(counts.values())
+
+
+class WorkerConfig:
+    """One worker's settings, reconciled with the manifest as far as that needs no Kafka."""
+
+    def __init__(
+        self, options: RunOptions, given: Settings, partitioner: Partitioner | None, *, retune: bool
+    ) -> None:
+        self.state = Folder(options.state)
+        self._options, self._retune = options, retune
+        found = Manifest.read(self.state)
+        self.settings = found.joined(options, given, retune=retune).settings if found else given
+        refuse_links(self.settings)
+        # The catalogue is in the checkpoints, so its file is needed only to replace it.
+        self._catalogue = read_catalogue(self.settings) if given.items else None
+        self._partitioner = self._agreed(read_partitioner(self.state) or partitioner, partitioner)
+
+    def join(self, topics: Mapping[str, Topic]) -> tuple[Manifest, Partitioning]:
+        """Join the state's manifest, or be the one to write it."""
+        found = Manifest.read(self.state)
+        manifest = found or Manifest(self.settings, _common_count(topics))
+        manifest = manifest.joined(self._options, self._in_full(), retune=self._retune)
+        manifest.check_partitions(topics)
+        if found is None or found.saved() != manifest.saved():
+            manifest.write(self.state)
+        if wanted := self._partitioner:
+            self._agreed(settle_partitioner(self.state, wanted), wanted)
+        return manifest, Partitioning(self.state, manifest.shards, wanted)
+
+    def restore(self, bundle: Bundle | None) -> Engine:
+        """A shard's engine. Of workers that start a state at once, the last manifest stands."""
+        if manifest := Manifest.read(self.state):
+            manifest.joined(self._options, self._in_full())
+        if bundle is None:
+            self._catalogue = self._catalogue or read_catalogue(self.settings)
+            return Engine(self.settings, self._catalogue)
+        self._in_full().continuing(Settings.parse(bundle.meta["settings"]), retune=True)
+        return Engine.restore(bundle, self.settings, self._catalogue)
+
+    def _in_full(self) -> Settings:
+        """The settings as if each had been given, since this worker now runs with each."""
+        return Settings.parse(self.settings.saved())
+
+    def _agreed(self, found: Partitioner | None, given: Partitioner | None) -> Partitioner | None:
+        if given and found != given:
+            raise InputError(
+                f"--partitioner {given} contradicts the state, whose users are spread by the "
+                f"{found} partitioner: leave it out, or spread them anew with `streamseg reshard`"
+            )
+        return found
