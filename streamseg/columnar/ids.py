@@ -67,6 +67,10 @@ class Ids:
         """The texts by id: a view, which stays valid because texts are only ever appended."""
         return text_array(self.table.text, self.table.bounds[: self._count + 1])
 
+    def name_of(self, number: int) -> str:
+        _, text, bounds, _ = self.table
+        return text[bounds[number] : bounds[number + 1]].tobytes().decode()
+
     def names_of(self, ids: NDArray[np.integer]) -> pa.LargeStringArray:
         return self.names().take(from_numpy(ids))
 

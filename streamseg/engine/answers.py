@@ -15,17 +15,19 @@ from streamseg.model.pools.counts import Pool
 from streamseg.model.pools.features import EXPECTED
 from streamseg.model.pools.scores import score, scores
 from streamseg.model.sample import UNASSIGNED
-from streamseg.state.accumulators import packed
 from streamseg.state.ledger import Ledger
+from streamseg.state.links import OWNER
 from streamseg_connectors.buffers import from_numpy
 
 _USERS_A_TABLE = 100_000
 
 
 def find_user(ledger: Ledger, user: str) -> int:
-    """The id of a user who has an observation, or -1."""
+    """The id of a user who has an observation, or -1. A linked device stands for its customer."""
     text = np.frombuffer(user.encode(errors="surrogatepass"), np.uint8)
     number = _find(ledger.users.table, text)
+    if 0 <= number < len(ledger.links) and (owner := ledger.links.item(number, OWNER)) > 0:
+        number = owner - 1
     sizes = ledger.cells.size
     return number if 0 <= number < len(sizes) and sizes[number] else -1
 
@@ -33,6 +35,8 @@ def find_user(ledger: Ledger, user: str) -> int:
 def lookup(ledger: Ledger, assigner: Assigner | None, user: str) -> Lookup | None:
     if (number := find_user(ledger, user)) < 0:
         return None
+    if len(ledger.links):
+        user = ledger.users.name_of(number)
     cells, names = ledger.cells, ledger.categories.known
     start, size = cells.start.item(number), cells.size.item(number)
     values = np.empty(size + EXPECTED + len(ledger.pool.overall))
@@ -75,7 +79,7 @@ def scores_tables(ledger: Ledger) -> Iterator[pa.Table]:
     everyone = ledger.present_users()
     for start in range(0, max(len(everyone), 1), _USERS_A_TABLE):
         users = everyone[start : start + _USERS_A_TABLE]
-        cells = packed(ledger.cells, users)
+        cells = ledger.cells.packed(users)
         values = scores(ledger.pool, cells, ledger.settings.normalize == "entropy")
         yield pa.table(
             {

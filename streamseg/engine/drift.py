@@ -1,45 +1,49 @@
 """Notices that events have become harder to predict, with river's ADWIN."""
 
-import sys
-from functools import cache
-from importlib.util import find_spec, module_from_spec, spec_from_file_location
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 
-from streamseg.columnar.arrays import Arrays, Float32s
+from streamseg.columnar.arrays import Arrays, Float32s, Floats
 
 BLOCK = 128
 """ADWIN sees one value for so many events, which keeps Python out of the per-event path."""
 
 _MAX_BLOCKS = 1 << 16
+"""Watching starts again after so many, which bounds what a checkpoint holds of them."""
+_SUSPECT = 4.0
+"""In standard errors. ADWIN's own bound is never below 4.1, the root of 2 ln(2 ln n / 0.002)."""
 
 
 class Drift:
-    """Watches the stream's surprise from one snapshot to the next."""
+    """Watches the stream's surprise from one snapshot to the next.
+
+    Importing ``river.drift`` takes as long as counting a million events. So the values are kept,
+    and ADWIN is started on them only once they have risen far enough that it could fire.
+    """
+
+    _pending: Float32s
+    _blocks: Floats
 
     def __init__(self, saved: Arrays | None = None) -> None:
         self.restart()
-        self._pending: Float32s = saved["pending"] if saved else np.zeros(0, np.float32)
         # ADWIN can be saved only by pickle, so a checkpoint holds its input instead.
         if saved:
-            self._feed(saved["blocks"].tolist())
-            self.detected = bool(saved["detected"])
+            self._pending, self._blocks = saved["pending"], saved["blocks"]
+            self._detected = bool(saved["detected"])
+            self._is_suspect = bool(saved.get("suspect", False))
 
     def dump(self) -> Arrays:
-        return {
-            "pending": self._pending,
-            "blocks": np.array(self._blocks, np.float64),
-            "detected": np.array(self.detected),
-        }
+        flags = {"detected": np.array(self._detected), "suspect": np.array(self._is_suspect)}
+        return {"pending": self._pending, "blocks": self._blocks, **flags}
 
     def restart(self) -> None:
-        self.detected = False
+        self._detected = self._is_suspect = False
         self._pending = np.zeros(0, np.float32)
-        self._blocks: list[float] = []
+        self._blocks = np.zeros(0)
         self._adwin: Any = None
+        self._looked_at = self._fed = 0
 
     def observe(self, surprise: Float32s) -> None:
         """Take in each event's surprise."""
@@ -49,29 +53,36 @@ class Drift:
         if whole:
             # Scaled to keep one event's variance, for which ADWIN's bound is made.
             sums = pending[:whole].reshape(-1, BLOCK).sum(axis=1, dtype=np.float64)
-            self._feed((sums / BLOCK**0.5).tolist())
+            self._blocks = np.concatenate([self._blocks, sums / BLOCK**0.5])
 
-    def _feed(self, blocks: list[float]) -> None:
-        for value in blocks:
-            if self._adwin is None or len(self._blocks) == _MAX_BLOCKS:
-                self._adwin, self._blocks = _adwin_class()(clock=8), []
-            self._blocks.append(value)
-            self._adwin.update(value)
-            # A fall in surprise is the model learning, and no reason to replace it.
-            if self._adwin.drift_detected and self._adwin.estimation > fmean(self._blocks):
-                self.detected = True
+    def detected(self) -> bool:
+        """Whether the surprise has risen since the last restart."""
+        if not self._detected and len(self._blocks) > self._looked_at:
+            self._looked_at = len(self._blocks)
+            self._is_suspect = self._is_suspect or _has_risen(self._blocks)
+            self._detected = self._is_suspect and self._adwin_fires()
+            if not self._detected and len(self._blocks) >= _MAX_BLOCKS:
+                self.restart()
+        return self._detected
 
-
-@cache
-def _adwin_class() -> Any:
-    """``river.drift.ADWIN``, without the seconds that its package spends importing scipy.stats."""
-    river = find_spec("river")
-    source = Path(str(river and river.origin)).parent / "drift" / "adwin.py"
-    spec = spec_from_file_location("river.drift.adwin", source)
-    if "river.drift" in sys.modules or not (source.is_file() and spec and spec.loader):
+    def _adwin_fires(self) -> bool:
         from river.drift import ADWIN
 
-        return ADWIN
-    module = module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module.ADWIN
+        self._adwin = self._adwin or ADWIN(clock=8)
+        while self._fed < len(self._blocks):
+            self._adwin.update(self._blocks.item(self._fed))
+            self._fed += 1
+            # A fall in surprise is the model learning, and no reason to replace it.
+            if self._adwin.drift_detected and self._adwin.estimation > fmean(
+                self._blocks[: self._fed]
+            ):
+                return True
+        return False
+
+
+def _has_risen(values: Floats) -> bool:
+    """Whether the values after some point are clearly higher than those before it."""
+    before = np.arange(1, len(values))
+    deficit = -np.cumsum(values - values.mean())[:-1]
+    error = np.sqrt(values.var() * before * (len(values) - before) / len(values))
+    return bool((deficit > _SUSPECT * error).any())

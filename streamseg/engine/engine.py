@@ -2,19 +2,22 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s, prefixed, under
+from streamseg.columnar.arrays import Int16s, Int32s, Int64s, prefixed, under
 from streamseg.columnar.memory import release_memory
+from streamseg.columnar.slices import Slices, finish
 from streamseg.columnar.threads import side_by_side
-from streamseg.engine import answers
+from streamseg.engine import answers, snapshots
 from streamseg.engine.drift import Drift
-from streamseg.engine.ingest import ingest
+from streamseg.engine.ingest import Span, Trace, ingest
 from streamseg.engine.records import Cause, Lookup, Moves, Revision
 from streamseg.engine.saving import dump_catalogue, load_catalogue, load_revision
 from streamseg.engine.schedule import MAX_TICK, Schedule
@@ -24,17 +27,21 @@ from streamseg.events.catalogue import Catalogue, categorize
 from streamseg.model.fitting.fit import fit
 from streamseg.model.model import Model
 from streamseg.model.online.assigner import Assigner
-from streamseg.model.sample import SAMPLE_USERS, Sample
-from streamseg.settings import Settings
-from streamseg.state import packing, sampling
+from streamseg.model.pools.cells import Kept
+from streamseg.model.sample import SAMPLE_USERS, UNASSIGNED, Sample
+from streamseg.settings import MAX_CATEGORIES, Settings
+from streamseg.state import links, packing
 from streamseg.state.clock import Clock, microseconds
-from streamseg.state.ledger import Encoded, Ledger
-from streamseg.state.rescoring import rescore
+from streamseg.state.ledger import Encoded, Ledger, Login
 from streamseg.storage.bundle import Bundle
 from streamseg_connectors.buffers import from_numpy, strings
 
 _HISTORY = 200
+"""Revisions that are kept, which is as many as the dashboard's chart can show."""
 _RELEASE_EVERY = 128 * MAX_TICK
+"""Events between two returns of freed memory to the system, each of which takes milliseconds."""
+_GAPS = 1 / 8
+"""The share of rows that may be empty. Compacting rewrites them all, so it waits for so many."""
 
 
 class Engine:
@@ -52,6 +59,13 @@ class Engine:
         """How far each input has been read. The caller keeps it, and checkpoints carry it."""
         self.history: list[Revision] = []
         self.on_moves: Callable[[Moves], None] | None = None
+        self.on_revision: Callable[[Revision], None] | None = None
+        self.on_freed: Callable[[set[str], set[str]], None] | None = None
+        """Gets the labels and the categories that nothing uses any more, and that are now free."""
+        self.watchers: list[Callable[[Int32s], None]] = []
+        """Each gets the users whose observations are about to change."""
+        self.passes = 0
+        """How many of a snapshot's passes are under way."""
         self.ledger = Ledger(settings)
         self.assigner: Assigner | None = None
         self.schedule, self.clock, self._drift = Schedule(), Clock(), Drift()
@@ -89,55 +103,53 @@ class Engine:
         return self._take_in(batch, live=True)
 
     def forget(self, users: Sequence[str]) -> int:
-        """Remove users and their share of the pool. Returns how many were known."""
+        """Remove users, their devices and their share of the pool. Returns how many were known."""
         ledger = self.ledger
-        found = ledger.users.find(strings(users))
-        leaving = np.zeros(len(ledger.users), np.bool_)
-        leaving[found[found >= 0]] = True
-        if not leaving.any():
-            return 0
-        before = ledger.user_count
-        present = ledger.observations.mark[: len(ledger.keys)] > 0
-        self._withdraw(np.flatnonzero(leaving[ledger.keys.rows[:, 0]] & present), "forgotten")
+        found = np.unique(ledger.find(strings(users)))
+        found, before = found[found >= 0], ledger.user_count
+        self._withdraw(np.sort(ledger.rows_of(found)).astype(np.int64), "forgotten")
+        with self.lock:
+            ledger.has_gaps |= links.unlink(ledger.links, found)
         return before - ledger.user_count
 
     def _take_in(self, batch: Batch, *, live: bool) -> Int16s:
+        if len(batch) and self.settings.awaits_labels:
+            self.settings = self.settings.settled(labelled=batch.labelled)
+            self.ledger.settle(self.settings)
         batch = categorize(batch, self.catalogue)
         before = np.empty(len(batch), np.int16)
         start, schedule, encoded = 0, self.schedule, None
-        while start < len(batch):
+        while start < len(batch) or (start == 0 and batch.links):
             tick = start + schedule.until_tick(self.settings, live=live)
             stop = min(tick, len(batch))
+            part = batch.slice(start, stop)
             if encoded is None:
-                encoded = self.ledger.encode(batch.slice(start, stop))
+                encoded = self.ledger.encode(part)
                 self._make_room()
+            count = partial(self._count, *encoded, part.received)
             if stop < len(batch) and not live and self._can_look_ahead():
-                following = batch.slice(stop, stop + MAX_TICK)
-                before[start:stop], encoded = self._count_and_encode(encoded, following)
+                encode = partial(self.ledger.encode, batch.slice(stop, stop + MAX_TICK))
+                try:  # counting reads no id table, so a second core can fill those meanwhile
+                    before[start:stop], encoded = side_by_side(count, encode)
+                finally:
+                    self._make_room()
             else:
-                before[start:stop], encoded = self._count(encoded), None
+                before[start:stop], encoded = count(), None
             start = stop
             if stop < tick:
                 break
             if self.events % _RELEASE_EVERY == 0:
                 release_memory()
-            if not live and schedule.due_in_log(self.settings, self.clock, self._drift.detected):
-                self.snapshot()
-            elif self.settings.window and self.events >= schedule.next_sweep:
+            if not live and schedule.due_in_log(self.settings, self.clock, self._drift.detected()):
+                self._refit(finish(self._sampling(SAMPLE_USERS)))
+            elif self.settings.window and self.events >= schedule.next_sweep and not self.passes:
                 self.sweep()
         return before
 
     def _can_look_ahead(self) -> bool:
         """Whether the next tick's length is known, and ids given now will still hold by then."""
-        renumbers = self.settings.window or self.ledger.has_gaps
+        renumbers = self.settings.window or self.ledger.has_gaps or self.settings.anonymous_col
         return self.schedule.is_steady(self.settings) and not renumbers and not self.on_moves
-
-    def _count_and_encode(self, events: Encoded, following: Batch) -> tuple[Int16s, Encoded]:
-        """Counting reads no id table, so a second core can fill those meanwhile."""
-        try:
-            return side_by_side(lambda: self._count(events), lambda: self.ledger.encode(following))
-        finally:
-            self._make_room()
 
     def _make_room(self) -> None:
         """Copying large arrays needs no lock. New categories and labels change shapes, and do."""
@@ -149,52 +161,114 @@ class Engine:
             if self.assigner is not None:
                 self.assigner.reserve(len(self.ledger.users), self.categories, self.labels)
 
-    def _count(self, events: Encoded) -> Int16s:
-        assigner = self.assigner
-        trace = ingest(self.ledger, assigner, events, self.lock)
+    def _count(self, events: Encoded, logins: list[Login], received: Int64s | None) -> Int16s:
+        trace, start = Trace.of(len(events.user)), 0
+        for position, device, customer in logins:
+            self._count_span(events, Span(start, position, self.events), trace)
+            self._merge(device, customer)
+            start = position
+        self._count_span(events, Span(start, len(events.user), self.events), trace)
         self.schedule.events += len(events.user)
-        self.clock.observe(events.time)
-        if assigner is not None and self.settings.snapshot_every is not None:
+        self.clock.observe(events.user, events.time, received)
+        if self.assigner is not None and self.settings.snapshot_every is not None:
             self._drift.observe(trace.surprise)
-        if assigner is not None and self.on_moves:
-            users, first = np.unique(events.user, return_index=True)
-            self._announce(users, trace.segment[first], "user")
         return trace.segment
 
+    def _count_span(self, events: Encoded, span: Span, trace: Trace) -> None:
+        start, stop, _ = span
+        if start == stop:
+            return
+        self._touch(events.row[events.bounds[start] : events.bounds[stop]])
+        ingest(self.ledger, self.assigner, events, span, trace, self.lock)
+        if self.assigner is not None and self.on_moves:
+            users, first = np.unique(events.user[start:stop], return_index=True)
+            self._announce(users, trace.segment[start + first], "user")
+
+    def _merge(self, device: int, customer: int) -> None:
+        """Move a visitor's history to the customer they have turned out to be."""
+        if self.ledger.cells.size[device]:
+            rows, targets = self.ledger.transfer(device, customer)
+            self._touch(np.concatenate([rows, targets]))
+            with self._changing(np.array([device, customer], np.int32), "merged"):
+                self.ledger.merge(rows, targets)
+
     def sweep(self) -> None:
-        """Drop what has left the window, and free the memory of all that is gone."""
+        """Drop what has left the window, and free memory once that is worth it."""
+        ledger = self.ledger
         if self.settings.window:
-            window, rows = microseconds(self.settings.window), self.ledger.present_rows()
-            times = self.ledger.observations.time[rows]
-            cutoff = max(self.clock.now(times, step=window) - window, NO_TIME)
+            rows, window = ledger.present_rows(), microseconds(self.settings.window)
+            times = ledger.observations.time[rows]
+            cutoff = self.clock.cutoff(ledger.keys.rows[rows, 0], times, window)
             self._withdraw(rows[(times < cutoff) & (times != NO_TIME)], "expired")
-        self._compact()
-        self.schedule.swept(self.ledger.observation_count())
+        observations, (categories, labels) = ledger.observation_count(), ledger.in_use()
+        crowded = len(categories) > MAX_CATEGORIES // 2 and not categories.all()
+        if observations < (1 - _GAPS) * len(ledger.keys) or crowded or not labels.all():
+            ledger.has_gaps = True
+            self.compact()
+        self.schedule.swept(observations)
 
     def _withdraw(self, rows: Int64s, cause: Cause) -> None:
-        ledger, assigner = self.ledger, self.assigner
+        ledger, everyone = self.ledger, [np.zeros(0, np.int32)]
         for start in range(0, len(rows), MAX_TICK):
             some = rows[start : start + MAX_TICK]
-            users = np.unique(ledger.keys.rows[some, 0])
-            old = answers.segments_of(assigner, users)
-            with self.lock:
+            everyone.append(np.unique(ledger.keys.rows[some, 0]))
+            self._touch(some)
+            with self._changing(everyone[-1], cause):
                 ledger.withdraw(some)
-                gone = ledger.cells.size[users] == 0
-                if assigner is not None:
-                    assigner.remove(users[gone])
-                    assigner.refresh(ledger.cells, users[~gone])
-            self._announce(users[gone], old[gone], cause)
-            self._announce(users[~gone], old[~gone], "user")
-
-    def _compact(self) -> None:
-        if self.ledger.has_gaps:
-            users = self.ledger.present_users()
-            ledger, assigner = (
-                packing.select(self.ledger, users),
-                self.assigner and self.assigner.select(users),
-            )
+        if len(ledger.links):
+            users = np.concatenate(everyone)
             with self.lock:
-                self.ledger, self.assigner = ledger, assigner
+                links.unlink(ledger.links, users[ledger.cells.size[users] == 0])
+
+    @contextmanager
+    def _changing(self, users: Int32s, cause: Cause) -> Iterator[None]:
+        """Hold the lock while these users' observations change, and then place them again."""
+        ledger, assigner = self.ledger, self.assigner
+        old = answers.segments_of(assigner, users)
+        with self.lock:
+            yield
+            gone = ledger.cells.size[users] == 0
+            if assigner is not None:
+                assigner.remove(users[gone])
+                assigner.refresh(ledger.cells, users[~gone])
+        self._announce(users[gone], old[gone], cause)
+        self._announce(users[~gone], old[~gone], "user")
+
+    def _touch(self, rows: Int32s | Int64s) -> None:
+        """Call this before these observations change."""
+        for watcher in self.watchers:
+            watcher(self.ledger.keys.rows[rows, 0])
+
+    def touch_users(self, users: Int32s, *, rescored: bool) -> None:
+        """Call this before these users' sums change."""
+
+    def compact(self) -> None:
+        """Free the memory and the ids of all that is gone, which renumbers what is left."""
+        if self.ledger.has_gaps:
+            labels, categories = set(self.labels), set(self.categories)
+            self.keep(*packing.select(self.ledger, self.ledger.present_users()), self.assigner)
+            if self.on_freed:
+                self.on_freed(labels - set(self.labels), categories - set(self.categories))
+
+    def keep(self, ledger: Ledger, kept: Kept, assigner: Assigner | None) -> None:
+        """Go on with a selection from a ledger, and with what is left of that ledger's assigner."""
+        assigner = assigner and assigner.select(kept, ledger.categories.known, ledger.labels.known)
+        self.clock.renumber(kept.users)
+        with self.lock:
+            self.ledger, self.assigner = ledger, assigner
+
+    def copy_observations(self, source: "Engine") -> None:
+        """Enter another engine's observations, each with its events. Nobody is placed."""
+        ledger, present = self.ledger, source.ledger.present_rows()
+        for start in range(0, len(present), MAX_TICK):
+            rows = present[start : start + MAX_TICK]
+            entered, _ = ledger.encode(source.ledger.events_of(rows))
+            self._make_room()
+            ingest(ledger, None, entered, Span(0, len(rows), 0), Trace.of(len(rows)), self.lock)
+            events = ledger.observations.events[entered.row] = source.ledger.observations.events[
+                rows
+            ]
+            np.add.at(ledger.accumulators.events, entered.user, events.astype(np.int64) - 1)
 
     def _announce(self, users: Int32s, old: Int16s, cause: Cause) -> None:
         if self.on_moves and self.assigner is not None:
@@ -205,47 +279,61 @@ class Engine:
 
     # Snapshots
 
-    def snapshot(self) -> None:
-        """Rescore everyone, fit a model and adopt it. With no users, the model stays as it is."""
-        sample = self.sample()
-        if len(sample.keys):
-            self.adopt(fit(sample, self.settings, self.model))
+    def snapshot(self, *, fresh: bool = False) -> None:
+        """Rescore everyone, fit a model and adopt it. With no users, the model stays as it is.
+
+        A ``fresh`` model owes nothing to the earlier ones, so the events' order leaves no trace.
+        """
+        self._refit(self.sample(), fresh=fresh)
 
     def snapshot_due(self, seconds_since_last: float) -> bool:
-        return self.schedule.due_live(self.settings, seconds_since_last, self._drift.detected)
+        return self.schedule.due_live(self.settings, seconds_since_last, self._drift.detected())
 
     def sample(self, most: int = SAMPLE_USERS) -> Sample:
-        """A snapshot's first step: make the scores exact, and copy out what ``fit`` needs."""
-        self.sweep()
-        ledger = self.ledger
-        users, keys = sampling.choose_users(ledger, most)
-        noise = self.rescore(users)
-        self.schedule.snapshot_taken(ledger.observation_count(), self.clock)
-        self._drift.restart()
-        return sampling.draw(ledger, users, keys, answers.segments_of(self.assigner, users), noise)
+        return finish(self.sampling(most))
 
-    def rescore(self, sampled: Int32s | None = None) -> Floats:
-        """Make every score exact under the current pool. Returns the sampled users' noise."""
-        ledger = self.ledger
-        sums, noise = rescore(ledger, np.zeros(0, np.int32) if sampled is None else sampled)
-        accumulators = ledger.accumulators._replace(cells=ledger.cells._replace(sums=sums))
-        with self.lock:
-            ledger.accumulators = accumulators
-        return noise
+    def rescore(self) -> None:
+        finish(self.rescoring())
 
     def adopt(self, model: Model) -> None:
+        finish(self.adopting(model))
+
+    def sampling(self, most: int = SAMPLE_USERS) -> Slices[Sample]:
+        """A snapshot's first step: make the scores exact, and copy out what ``fit`` needs."""
+        sample = yield from self._sampling(most)
+        self.clock.warn()
+        return sample
+
+    def rescoring(self) -> Slices[None]:
+        """Make every score exact under the current pool."""
+        yield from snapshots.rescoring(self, np.zeros(0, np.int32))
+
+    def adopting(self, model: Model, *, fresh: bool = False) -> Slices[None]:
         """A snapshot's last step: place everyone under a model, then swap it in."""
-        ledger, users = self.ledger, self.ledger.present_users()
-        assigner = Assigner(
-            model, self.categories, self.labels, ledger.cells, len(ledger.users), self.assigner
-        )
+        assigner = yield from snapshots.assigning(self, model)
+        assigner.take_over(self.assigner)
+        users = self.ledger.present_users()
         old = answers.segments_of(self.assigner, users)
-        moves = count_moves(old, assigner.segment[users])
+        moves = [] if fresh else count_moves(old, assigner.segment[users])
         revision = Revision(model.version, self.events, assigner.sizes(), moves)
+        history = [revision] if fresh else [*self.history, revision][-_HISTORY:]
         with self.lock:
-            self.assigner, self.history = assigner, [*self.history, revision][-_HISTORY:]
+            self.assigner, self.history = assigner, history
         self._drift.restart()
         self._announce(users, old, "model")
+        if self.on_revision:
+            self.on_revision(revision)
+
+    def _sampling(self, most: int) -> Slices[Sample]:
+        self.sweep()
+        self.schedule.snapshot_taken(self.ledger.observation_count(), self.clock)
+        self._drift.restart()
+        return (yield from snapshots.sampling(self, most))
+
+    def _refit(self, sample: Sample, *, fresh: bool = False) -> None:
+        if len(sample.keys):
+            model = fit(sample, self.settings, None if fresh else self.model)
+            finish(self.adopting(replace(model, version=self.version + 1), fresh=fresh))
 
     # Answers
 
@@ -276,6 +364,13 @@ class Engine:
                 None if number < 0 or self.assigner is None else self.assigner.segment.item(number)
             )
 
+    def segments_of(self, users: pa.Array) -> Int16s:
+        """Each user's segment, or -1 for one who is unknown or has none. For the writer."""
+        found = self.ledger.find(users)
+        segments = np.full(len(found), UNASSIGNED, np.int16)
+        segments[found >= 0] = answers.segments_of(self.assigner, found[found >= 0])
+        return segments
+
     def statistics(self) -> SegmentStatistics:
         with self.lock:
             assigner, users = self.assigner, self.ledger.user_count
@@ -285,7 +380,7 @@ class Engine:
             return SegmentStatistics(self.events, users, sizes, self.model, credited, self.history)
 
     def item_count(self) -> int:
-        self._compact()
+        self.compact()
         return len(self.ledger.items)
 
     def category_count(self) -> int:
@@ -301,7 +396,7 @@ class Engine:
 
     def dump(self) -> Bundle:
         """The whole state, with no trace of forgotten users. Later events do not change it."""
-        self._compact()
+        self.compact()
         meta = {
             "settings": self.settings.saved(),
             "inputs": deepcopy(self.inputs),

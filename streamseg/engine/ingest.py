@@ -23,18 +23,30 @@ class Trace(NamedTuple):
     segment: Int16s
     surprise: Float32s
 
+    @classmethod
+    def of(cls, events: int) -> "Trace":
+        return cls(np.full(events, UNASSIGNED, np.int16), np.zeros(events, np.float32))
 
-def ingest(ledger: Ledger, assigner: Assigner | None, events: Encoded, lock: Lock) -> Trace:
-    """Count the events under the lock, which is let go while the cells grow."""
-    count = len(events.user)
-    trace = Trace(np.full(count, UNASSIGNED, np.int16), np.zeros(count, np.float32))
+
+class Span(NamedTuple):
+    """Some events of a batch, before which the engine had counted ``earlier`` events."""
+
+    start: int
+    stop: int
+    earlier: int
+
+
+def ingest(
+    ledger: Ledger, assigner: Assigner | None, events: Encoded, span: Span, trace: Trace, lock: Lock
+) -> None:
+    """Count some of the events under the lock, which is let go while the cells grow."""
     arrays = idle_arrays() if assigner is None else assigner.arrays
-    done = 0
     while True:
         with lock:
-            done = _ingest(ledger.arrays(), arrays, assigner is not None, events, done, trace)
-        if done == count:
-            return trace
+            done = _ingest(ledger.arrays(), arrays, assigner is not None, events, span, trace)
+        if done == span.stop:
+            return
+        span = span._replace(start=done)
         ledger.accumulators = with_more_rows(ledger.accumulators)
 
 
@@ -44,11 +56,12 @@ def _ingest(
     assigner: AssignerArrays,
     has_model: bool,
     events: Encoded,
-    start: int,
+    span: Span,
     trace: Trace,
 ) -> int:
-    """Take in the events from ``start`` on. Returns where it stopped, early if cells need room."""
-    for event in range(start, len(events.user)):
+    """Returns where it stopped, which is early if the cells need room."""
+    observations = state.observations
+    for event in range(span.start, span.stop):
         if event + 2 * AHEAD < len(events.user):
             _fetch_ahead(state, events, event)
             warm(assigner, events.user[event + 2 * AHEAD])
@@ -57,14 +70,16 @@ def _ingest(
         if not has_room(state.accumulators, user, stop - first):
             return event
         state.accumulators.events[user] += 1
-        state.observations.events[events.row[first]] += 1
+        observations.events[events.row[first]] += 1
         surprise = 0.0
         for at in range(first, stop):
             entry = Entry(events.row[at], user, events.category[at], events.copy[at])
             if not prevails(state, entry.row, label, time):
                 continue
-            is_news = state.observations.mark[entry.row] != label + 1
-            enter(state, entry, label, time)
+            is_news = observations.mark[entry.row] != label + 1
+            enter(state, entry, label, time, events.given, event)
+            if observations.arrival.shape[1]:
+                observations.arrival[entry.row, 0] = span.earlier + event
             if has_model and is_news:
                 of_label = credit(assigner, user, entry.category, label)
                 surprise += of_label if state.pool.kind.predicts_labels else state.terms[NLL]
@@ -72,7 +87,7 @@ def _ingest(
             trace.segment[event] = assigner.segment[user]
             trace.surprise[event] = surprise / (stop - first)
             place(assigner, state.accumulators.cells, user)
-    return len(events.user)
+    return span.stop
 
 
 @inlined

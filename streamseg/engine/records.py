@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Int16s
 
-Cause = Literal["user", "model", "forgotten", "expired"]
+Cause = Literal["user", "model", "forgotten", "expired", "merged"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,6 +15,7 @@ class Lookup:
     """What is known of one user, all of it under one model version."""
 
     user: str
+    """For a device that has logged in, its customer."""
     segment: int | None
     """None before the first model."""
     confidence: float | None
@@ -25,6 +26,13 @@ class Lookup:
     """The paper's score in each category in which the user has an observation."""
     model: int
     """The model's version: 1 for the first, and 0 before it."""
+
+    @property
+    def reason(self) -> str | None:
+        """Why the user has no segment, if so."""
+        if self.segment is not None:
+            return None
+        return "no model has been fitted yet: segments come with the first snapshot"
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,7 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Arrays, Bools, Int32s
 from streamseg.engine.engine import Engine
-from streamseg.engine.ingest import ingest
-from streamseg.events.batch import NO_TIME, Batch
+from streamseg.events.batch import NO_TIME
 from streamseg.events.values.labels import label_order
 from streamseg.model.fitting.fit import fit
 from streamseg.model.model import Model
@@ -30,13 +29,8 @@ from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.settings import Settings
 from streamseg.state import packing
 from streamseg.state.clock import Clock, common_time, microseconds
-from streamseg.state.ledger import Ledger
 from streamseg.state.pool_counts import PoolCounts, shared_pool
 from streamseg.storage.bundle import Bundle
-from streamseg_connectors.buffers import from_numpy
-
-_ROWS = 1 << 16
-"""Observations that a merge copies at once, which bounds the texts that it holds."""
 
 
 @dataclass(frozen=True)
@@ -138,7 +132,7 @@ class EngineShard:
 
     def latest_times(self) -> list[int]:
         """This shard's part of ``shared_time``."""
-        return [self.engine.clock.own]
+        return list(self.engine.clock.latest.tolist())
 
     def set_time(self, time: int) -> None:
         self.engine.clock.shared = time
@@ -158,8 +152,9 @@ class EngineShard:
 
 def shared_time(latest_times: Sequence[Sequence[int]], settings: Settings) -> int:
     """The event time of all shards together, from each one's ``latest_times``."""
-    times = [time for some in latest_times for time in some]
-    return common_time(times, microseconds(settings.window)) if settings.window else NO_TIME
+    times = [np.array(some, np.int64) for some in latest_times]
+    users = sum(map(len, times))
+    return common_time(times, users, microseconds(settings.window)) if settings.window else NO_TIME
 
 
 def quotas(users: Sequence[int]) -> list[int]:
@@ -207,12 +202,9 @@ def subset(engine: Engine, keep: Bools) -> Engine:
     """An engine with the model, the pool, and the rows of ``users_table`` that ``keep`` picks."""
     users = engine.ledger.present_users()[keep]
     part = Engine(engine.settings, engine.catalogue)
-    part.ledger, part.assigner = (
-        packing.select(engine.ledger, users),
-        engine.assigner and engine.assigner.select(users),
-    )
-    part.ledger.shares_pool = True
     part.clock = Clock(engine.clock.dump())
+    part.keep(*packing.select(engine.ledger, users), engine.assigner)
+    part.ledger.shares_pool = True
     part.schedule.events = int(part.ledger.accumulators.events.sum())
     part.schedule.snapshot_taken(len(part.ledger.keys), part.clock)
     return part
@@ -223,7 +215,7 @@ def merge(shards: Sequence[Engine]) -> Engine:
     newest = max(shards, key=lambda shard: shard.version)
     whole = Engine(newest.settings, newest.catalogue)
     for shard in shards:
-        _copy_observations(shard.ledger, whole)
+        whole.copy_observations(shard)
     whole.clock = Clock(max(shards, key=lambda shard: shard.clock.median()).clock.dump())
     whole.schedule.events = sum(shard.events for shard in shards)
     whole.schedule.snapshot_taken(len(whole.ledger.keys), whole.clock)
@@ -231,26 +223,3 @@ def merge(shards: Sequence[Engine]) -> Engine:
     if newest.model:
         whole.adopt(newest.model)
     return whole
-
-
-def _copy_observations(source: Ledger, whole: Engine) -> None:
-    """Enter each observation as one event, then give it the number of events that it had."""
-    present, target = source.present_rows(), whole.ledger
-    for start in range(0, len(present), _ROWS):
-        rows = present[start : start + _ROWS]
-        user, copy = source.keys.rows[rows].T
-        item, category = source.copies.rows[copy].T
-        one_each = from_numpy(np.arange(len(rows) + 1, dtype=np.int32))
-        categories = source.categories.names_of(category)
-        batch = Batch(
-            source.users.names_of(user),
-            source.items.names_of(item),
-            source.labels.names_of(source.observations.mark[rows] - 1),
-            source.observations.time[rows],
-            pa.ListArray.from_arrays(one_each, categories),
-        )
-        entered = target.encode(batch)
-        target.make_room()
-        ingest(target, None, entered, whole.lock)
-        events = target.observations.events[entered.row] = source.observations.events[rows]
-        np.add.at(target.accumulators.events, entered.user, events.astype(np.int64) - 1)

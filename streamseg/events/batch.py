@@ -1,6 +1,6 @@
 """Checked events, as columns. Labels and category names may be dictionary-encoded."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class Links:
     """How many of the batch's events came before the message."""
     device: pa.StringArray
     user: pa.StringArray
+    time: Int64s | None = None
+    """Each message's own time, or ``NO_TIME``."""
 
     def __len__(self) -> int:
         return len(self.position)
@@ -61,14 +63,15 @@ class Batch:
         if links is not None:
             first, last = np.searchsorted(links.position, [start, stop + (stop >= len(self))])
             kept = slice(first, last)
-            links = Links(links.position[kept] - start, links.device[kept], links.user[kept])
+            time = None if links.time is None else links.time[kept]
+            links = Links(links.position[kept] - start, links.device[kept], links.user[kept], time)
         return self._mapped(lambda column: column[start:stop], links)
 
     def take(self, rows: Int64s) -> "Batch":
         """These events. A batch with links takes them in rising order, and keeps every link."""
         links, indices = self.links, from_numpy(rows)
         if links is not None:
-            links = Links(np.searchsorted(rows, links.position), links.device, links.user)
+            links = replace(links, position=np.searchsorted(rows, links.position))
         return self._mapped(
             lambda column: column[rows] if isinstance(column, np.ndarray) else column.take(indices),
             links,

@@ -2,12 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int64s, UInt64s, prefixed, under
-from streamseg.model.pools.cells import Cells
+from streamseg.columnar.arrays import (
+    Arrays,
+    Floats,
+    Int16s,
+    Int32s,
+    Int64s,
+    UInt64s,
+    prefixed,
+    under,
+)
+from streamseg.columnar.arrow import dump_texts, load_texts
+from streamseg.model.pools.cells import Cells, rows_from
 from streamseg.model.pools.features import Layout
 from streamseg.model.pools.kinds import POOLS
 
@@ -18,6 +30,66 @@ NOISE_CAP = 256
 """A cell with more observations adds only so many observations' worth to ``Sample.noise``."""
 
 UNASSIGNED = -1
+
+_MOST_NOISE = 1 << 22
+"""Entries of ``Sample.noise``. Past 32 MB, few categories have the observations to fill theirs."""
+
+
+class Choices(NamedTuple):
+    """The items that some users chose: user ``u`` has those from ``bounds[u]`` to the next."""
+
+    bounds: Int64s
+    """(users + 1,)"""
+    item: Int32s
+    label: Int16s
+
+    @classmethod
+    def concat(cls, parts: Sequence["Choices"]) -> "Choices":
+        sizes = np.concatenate([[0], *(np.diff(part.bounds) for part in parts)])
+        item = np.concatenate([part.item for part in parts])
+        return cls(np.cumsum(sizes), item, np.concatenate([part.label for part in parts]))
+
+    def take(self, users: Int64s) -> "Choices":
+        sizes = np.diff(self.bounds)[users]
+        rows = rows_from(self.bounds[users], sizes)
+        return Choices(np.concatenate([[0], np.cumsum(sizes)]), self.item[rows], self.label[rows])
+
+
+class Items(NamedTuple):
+    name: pa.Array
+    title: pa.Array
+    """Null where an item has none."""
+    copies: Int32s
+    """(copies, 2): an item, and one of its categories."""
+
+    def chosen(self, choices: Choices) -> tuple[Choices, "Items"]:
+        """The items that were chosen, once each and sorted by name, and choices among those.
+
+        Each user's choices and the copies are sorted too, so no trace of the events' order is left.
+        """
+        used = np.flatnonzero(np.bincount(choices.item))
+        names, titles = self.name.take(used), self.title.take(used)
+        order = np.array(
+            pc.sort_indices(
+                pa.table({"name": names, "title": titles}),
+                [("name", "ascending"), ("title", "ascending")],
+            ),
+            np.int64,
+        )
+        names = names.take(order)
+        is_first = np.ones(len(names), np.bool_)
+        is_first[1:] = np.array(pc.not_equal(names[1:], names[:-1]))
+        number = np.full(len(self.name), -1, np.int64)
+        number[used[order]] = np.cumsum(is_first) - 1
+        # One sort of one number orders by user, item and label at once.
+        user = np.repeat(np.arange(len(choices.bounds) - 1), np.diff(choices.bounds))
+        keys = np.sort(user << 39 | number[choices.item] << 8 | choices.label)
+        item, label = (keys >> 8 & 0x7FFFFFFF).astype(np.int32), (keys & 0xFF).astype(np.int16)
+        pairs = np.unique(number[self.copies[:, 0]] << 32 | self.copies[:, 1])
+        pairs = pairs[pairs >= 0]
+        copies = np.column_stack([pairs >> 32, pairs & 0x7FFFFFFF]).astype(np.int32)
+        items = Items(names.filter(is_first), titles.take(order[is_first]), copies)
+        return Choices(choices.bounds, item, label), items
 
 
 @dataclass(frozen=True)
@@ -43,29 +115,46 @@ class Sample:
     noise: Floats
     """(categories, d, d): the sum of x x' over the sample's observations, where x is how far one
     observation is from its expectation under the pool, with d = ``Layout.deviations`` entries.
-    Each term is weighted by min(1, ``NOISE_CAP`` / the observations in its cell).
+    Each term is weighted by min(1, ``NOISE_CAP`` / the observations in its cell). Where this
+    would be too large, there is one row, with the sum over all categories.
     """
     events: Int64s
     """(users,): an event is one observation in each of its item's categories."""
+    choices: Choices | None = None
+    """Positions in ``items`` and ``labels``. Drawn only where users are segmented by them."""
+    items: Items | None = None
 
     @property
     def layout(self) -> Layout:
         return Layout(POOLS[self.pool], len(self.labels))
 
     def noise_counts(self) -> Floats:
-        """(categories,): how many observations' worth ``noise`` holds."""
+        """How many observations' worth each row of ``noise`` holds."""
         counted = np.minimum(self.cells.counts @ np.ones(len(self.labels)), NOISE_CAP)
-        return np.bincount(self.cells.category, counted, len(self.categories)).astype(np.float64)
+        rows = np.minimum(self.cells.category, len(self.noise) - 1)
+        return np.bincount(rows, counted, len(self.noise)).astype(np.float64)
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
         """Values that JSON can hold, and arrays."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         meta = {"categories": list(self.categories), "labels": list(self.labels), "pool": self.pool}
+        if self.choices is not None and self.items is not None:
+            arrays |= prefixed("choices", self.choices._asdict()) | {"copies": self.items.copies}
+            arrays |= prefixed("items", dump_texts(self.items.name))
+            arrays |= prefixed("titles", _dump_titles(self.items.title))
         return meta, arrays | prefixed("cells", self.cells._asdict())
 
     @classmethod
     def load(cls, meta: dict[str, Any], arrays: Arrays) -> "Sample":
+        choices = items = None
+        if "copies" in arrays:
+            choices, titles = Choices(**under("choices", arrays)), under("titles", arrays)
+            items = Items(
+                load_texts(under("items", arrays)), _load_titles(titles), arrays["copies"]
+            )
         return cls(
+            choices=choices,
+            items=items,
             cells=Cells(**under("cells", arrays)),
             categories=tuple(meta["categories"]),
             labels=tuple(meta["labels"]),
@@ -87,11 +176,13 @@ class Sample:
         categories = tuple(sorted({name for part in parts for name in part.categories}))
         labels = tuple(label_order(sorted({name for part in parts for name in part.labels})))
         parts = [part._renamed(categories, labels) for part in parts]
+        if len({len(part.noise) for part in parts}) > 1:
+            parts = [replace(part, noise=part.noise.sum(axis=0, keepdims=True)) for part in parts]
         keys = np.concatenate([part.keys for part in parts])
         users = np.argsort(keys, kind="stable")[:SAMPLE_USERS]
         whole = Sample(
             keys=keys[users],
-            cells=_take([part.cells for part in parts], users),
+            cells=Cells.concat([part.cells for part in parts]).packed(users),
             segment=np.concatenate([part.segment for part in parts])[users],
             events=np.concatenate([part.events for part in parts])[users],
             categories=categories,
@@ -101,7 +192,8 @@ class Sample:
             noise=np.sum([part.noise for part in parts], axis=0),
         )
         kept = whole.noise_counts() / np.maximum(sum(part.noise_counts() for part in parts), 1)
-        return replace(whole, noise=whole.noise * kept[:, None, None])
+        choices, items = _join_choices(parts, users)
+        return replace(whole, noise=whole.noise * kept[:, None, None], choices=choices, items=items)
 
     def _renamed(self, categories: tuple[str, ...], labels: tuple[str, ...]) -> "Sample":
         """The same sample among more categories and labels."""
@@ -116,21 +208,52 @@ class Sample:
         )
         cells.counts[:, column], cells.sums[:, sums] = self.cells.counts, self.cells.sums
         pooled = np.zeros((len(categories), len(labels)), np.int64)
-        noise = np.zeros((len(categories), layout.deviations, layout.deviations))
         pooled[np.ix_(row, column)] = self.pooled
-        noise[np.ix_(row, deviations, deviations)] = self.noise
-        return replace(
-            self, cells=cells, categories=categories, labels=labels, pooled=pooled, noise=noise
-        )
+        noise = fit_noise(np.zeros((0, 0, 0)), len(categories), layout.deviations)
+        if len(noise) < len(categories) or len(self.noise) < len(row):
+            noise = np.zeros((1, *noise.shape[1:]))
+            noise[0][np.ix_(deviations, deviations)] = self.noise.sum(axis=0)
+        else:
+            noise[np.ix_(row, deviations, deviations)] = self.noise
+        choices, items = self.choices, self.items
+        if choices is not None and items is not None:
+            choices = choices._replace(label=column[choices.label].astype(np.int16))
+            copies = np.column_stack([items.copies[:, 0], row[items.copies[:, 1]]])
+            items = items._replace(copies=copies.astype(np.int32))
+        renamed = replace(self, cells=cells, categories=categories, labels=labels, pooled=pooled)
+        return replace(renamed, noise=noise, choices=choices, items=items)
 
 
 _ARRAYS = ("keys", "segment", "pooled", "noise", "events")
 
 
-def _take(parts: Sequence[Cells], users: Int64s) -> Cells:
-    """Some users' cells, packed, out of several packed tables laid end to end."""
-    joined = Cells._make(np.concatenate(column) for column in zip(*parts, strict=True))
-    old_start, size = (np.cumsum(joined.size) - joined.size)[users], joined.size[users]
-    start = np.cumsum(size, dtype=np.int64) - size
-    rows = np.repeat(old_start - start, size) + np.arange(size.sum())
-    return Cells(start, size, joined.category[rows], joined.counts[rows], joined.sums[rows])
+def _join_choices(parts: Sequence[Sample], users: Int64s) -> tuple[Choices | None, Items | None]:
+    """The choices of some of these samples' users, with each item's first title by its spelling."""
+    drawn = [(p.choices, p.items) for p in parts if p.choices is not None and p.items is not None]
+    if len(drawn) < len(parts):
+        return None, None
+    choices, copies, first = [], [], 0
+    for chosen, items in drawn:
+        choices.append(chosen._replace(item=chosen.item + first))
+        copies.append(items.copies + np.array([first, 0], np.int32))
+        first += len(items.name)
+    name, title = (pa.concat_arrays([items[n] for _, items in drawn]) for n in (0, 1))
+    return Items(name, title, np.concatenate(copies)).chosen(Choices.concat(choices).take(users))
+
+
+def fit_noise(noise: Floats, categories: int, deviations: int) -> Floats:
+    """``noise`` with room for so many categories and deviations, or with one row for them all."""
+    if categories * deviations**2 > _MOST_NOISE:
+        noise, categories = noise.sum(axis=0, keepdims=True), 1
+    more = deviations - noise.shape[1]
+    if len(noise) == categories and not more:
+        return noise
+    return np.pad(noise, ((0, categories - len(noise)), (0, more), (0, more)))
+
+
+def _dump_titles(titles: pa.Array) -> Arrays:
+    return dump_texts(pc.fill_null(titles, "")) | {"named": np.array(titles.is_valid())}
+
+
+def _load_titles(arrays: Arrays) -> pa.Array:
+    return pc.if_else(arrays["named"], load_texts(arrays), None)

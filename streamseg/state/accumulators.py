@@ -10,7 +10,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Int32s, Int64s, widened, with_room
 from streamseg.columnar.jit import inlined, kernel
-from streamseg.model.pools.cells import Cells
+from streamseg.model.pools.cells import Cells, starts
 
 # Entries of `Accumulators.totals`.
 ROWS_USED = 0
@@ -30,14 +30,14 @@ class Accumulators(NamedTuple):
 def from_packed(arrays: Arrays) -> Accumulators:
     """The inverse of ``to_packed``."""
     size = arrays["size"]
-    cells = Cells(_starts(size), size, arrays["category"], arrays["counts"], arrays["sums"])
+    cells = Cells(starts(size), size, arrays["category"], arrays["counts"], arrays["sums"])
     totals = np.array([size.sum(), np.count_nonzero(size)], np.int64)
     return Accumulators(cells, size.copy(), arrays["events"], totals)
 
 
 def to_packed(accumulators: Accumulators, users: Int32s) -> Arrays:
     """A copy of these users' accumulators, with no gaps."""
-    arrays = packed(accumulators.cells, users)._asdict()
+    arrays = accumulators.cells.packed(users)._asdict()
     del arrays["start"]
     return arrays | {"events": accumulators.events[users]}
 
@@ -46,15 +46,6 @@ def no_accumulators() -> Accumulators:
     ids = np.zeros(0, np.int32)
     cells = Cells(np.zeros(0, np.int64), ids, ids, np.zeros((0, 0), np.int32), np.zeros((0, 0)))
     return Accumulators(cells, ids, np.zeros(0, np.int64), np.zeros(2, np.int64))
-
-
-def packed(cells: Cells, users: Int32s) -> Cells:
-    """A copy of these users' cells, with no gaps."""
-    size = cells.size[users]
-    start = _starts(size)
-    rows = np.repeat(cells.start[users] - start, size) + np.arange(size.sum())
-    counts, sums = cells.counts.take(rows, axis=0), cells.sums.take(rows, axis=0)
-    return Cells(start, size, cells.category[rows], counts, sums)
 
 
 def with_users(accumulators: Accumulators, users: int) -> Accumulators:
@@ -76,10 +67,6 @@ def with_more_rows(accumulators: Accumulators) -> Accumulators:
     rows = max(len(category) + 1, 1024)
     grown = with_room(category, rows), with_room(counts, rows), with_room(sums, rows)
     return accumulators._replace(cells=Cells(start, size, *grown))
-
-
-def _starts(size: Int32s) -> Int64s:
-    return np.cumsum(size, dtype=np.int64) - size
 
 
 @inlined

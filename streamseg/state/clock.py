@@ -1,15 +1,38 @@
-"""Event time, read so that a few absurd timestamps cannot move it."""
+"""The stream's present, read so that no single user and no few absurd timestamps can move it.
 
+The window ends at the present, so a present that runs ahead erases everybody's events. It is found
+in three steps. Each user has one vote in them, however many events they send.
+
+1. No time counts that is later than the newest message's arrival in Kafka.
+2. From the median of the recent users, the clock follows observations that are at most a window
+   apart. That leaves out a stray 2037, and a minority whose clocks are a year ahead.
+3. Several users must have reached a time. Those who lead them count only if they are close.
+"""
+
+import logging
 from collections.abc import Sequence
 from datetime import timedelta
 
 import numpy as np
 
-from streamseg.columnar.arrays import Arrays, Int64s
+from streamseg.columnar.arrays import Arrays, Int32s, Int64s
 from streamseg.events.batch import NO_TIME
 
+log = logging.getLogger(__name__)
+
 _RECENT = 1024
+"""The events whose users vote on the median."""
 _PLAUSIBLE_PAUSE = timedelta(days=730)
+"""After a pause up to this long, a tenth of the recent users can resume the stream."""
+_SKEW = timedelta(minutes=15)
+"""How far a sound device's clock may be ahead of Kafka's."""
+_QUORUM = 2, 10
+"""The least and the most users who must have reached a time. In between, it is 1% of them."""
+_SPACED = 32
+"""The users behind the quorum whose spacing says what lead is close."""
+_CLOSE = 6
+"""In mean spacings. Among random arrivals, one gap in 400 is longer."""
+_NEVER = 2**63 - 1
 
 
 def microseconds(span: timedelta) -> int:
@@ -17,50 +40,124 @@ def microseconds(span: timedelta) -> int:
 
 
 class Clock:
-    """Trusts the median of recent events, and any later time that a chain of events leads to."""
-
     def __init__(self, saved: Arrays | None = None) -> None:
-        self._recent: Int64s = saved["recent"] if saved else np.zeros(0, np.int64)
-        self._reached = int(saved["reached"]) if saved else NO_TIME
-        self.own = self._reached
-        """What ``now`` last made of this engine's events alone."""
-        self.shared = NO_TIME
-        """A cluster's common time, which ``now`` never falls behind."""
+        saved = saved or {}
+        self._times: Int64s = saved.get("recent", np.zeros(0, np.int64))
+        # Format 1 did not say whose they were, and there each event had a vote.
+        self._users: Int32s = saved.get("users", -1 - np.arange(len(self._times), dtype=np.int32))
+        self._reached = int(saved.get("reached", NO_TIME))
+        self._bound = int(saved.get("bound", _NEVER))
+        self._cutoff = NO_TIME
+        self._warned: dict[str, int] = {}
+        self.latest: Int64s = np.zeros(0, np.int64)
+        """The newest times of the newest users, at the last sweep: see ``common_time``."""
+        self.shared: int | None = None
+        """A cluster's common time. A shard has too few users for a present of its own."""
+        self.future = 0
+        """Events since this process started that were stamped later than they reached Kafka."""
+        self.late = 0
+        """Events since this process started that had left the window before they came."""
+        self.ahead = 0
+        """Observations that were later than the present, at the last sweep."""
 
     def dump(self) -> Arrays:
-        return {"recent": self._recent, "reached": np.array(self._reached)}
+        times = {"reached": np.array(self._reached), "bound": np.array(self._bound)}
+        return {"recent": self._times, "users": self._users, **times}
 
-    def observe(self, times: Int64s) -> None:
-        self._recent = np.concatenate([self._recent, times[-_RECENT:]])[-_RECENT:]
+    def observe(self, users: Int32s, times: Int64s, received: Int64s | None) -> None:
+        self._users = np.concatenate([self._users, users[-_RECENT:]])[-_RECENT:]
+        self._times = np.concatenate([self._times, times[-_RECENT:]])[-_RECENT:]
+        if received is None:
+            self._bound = _NEVER
+        elif len(received):
+            bounds = received + microseconds(_SKEW)
+            self._bound = max(int(bounds.max()), NO_TIME if self._bound == _NEVER else self._bound)
+            self.future += int(np.count_nonzero(times > bounds))
+        if self._cutoff != NO_TIME:
+            self.late += int(np.count_nonzero((times < self._cutoff) & (times != NO_TIME)))
+
+    def renumber(self, kept: Int32s) -> None:
+        """Follow the ledger's users to their new ids. Those who left keep their votes, unnamed."""
+        users, each = np.unique(self._users, return_inverse=True)
+        number = np.where(
+            np.isin(users, kept), np.searchsorted(kept, users), ~np.arange(len(users))
+        )
+        self._users = number.astype(np.int32)[each]
 
     def median(self, events: int = _RECENT) -> int:
-        """The middle time of the last so many events, or ``NO_TIME``."""
-        recent = self._recent[-events:]
-        recent = np.sort(recent[recent != NO_TIME])
-        return int(recent[(len(recent) - 1) // 2]) if len(recent) else NO_TIME
+        """The middle time of the last so many events, without a user who has half of them."""
+        users, times = self._timed(events)
+        _, each, counts = np.unique(users, return_inverse=True, return_counts=True)
+        return _median(times[2 * counts[each] < len(users)])
 
-    def now(self, times: Int64s, step: int) -> int:
+    def cutoff(self, users: Int32s, times: Int64s, window: int) -> int:
+        """Where the window starts, given the user and the time of each observation."""
+        counted = (times != NO_TIME) & (times <= self._reachable(times, window))
+        latest = np.full(users.max(initial=-1) + 1, NO_TIME)
+        np.maximum.at(latest, users[counted], times[counted])
+        self.latest = np.sort(latest[latest != NO_TIME])[-_QUORUM[1] - _SPACED :]
+        now = self.shared
+        if now is None:
+            now = _corroborated(self.latest, int(np.count_nonzero(np.bincount(users))), window)
+            # The median of a few events is too weak to be held to for good.
+            if np.count_nonzero(self._times != NO_TIME) > _RECENT // 2:
+                self._reached = now
+        self.ahead = 0 if now == NO_TIME else int(np.count_nonzero(times > now + window // 100))
+        self._cutoff = max(now - window, NO_TIME)
+        return self._cutoff
+
+    def warn(self) -> None:
+        """Say what was wrong with the times: at first, and whenever it has grown tenfold."""
+        for message, count in (
+            ("%s events were stamped later than they reached Kafka", self.future),
+            (
+                "%s observations are far ahead of the rest, and move no window",
+                self.ahead,
+            ),
+            ("%s events came after they had left the window", self.late),
+        ):
+            if count > 10 * self._warned.get(message, 0):
+                self._warned[message] = count
+                log.warning(f"{message}: check the senders' clocks and --time-col", f"{count:,}")
+
+    def _timed(self, events: int = _RECENT) -> tuple[Int32s, Int64s]:
+        """The users and times of those of the last so many events whose time can count."""
+        users, times = self._users[-events:], self._times[-events:]
+        counted = (times != NO_TIME) & (times <= self._bound)
+        return users[counted], times[counted]
+
+    def _reachable(self, times: Int64s, step: int) -> int:
         """The latest of ``times`` that can be reached from a trusted time without a longer step."""
-        now = max(self._reached, self.median())
-        if now == NO_TIME:
-            return self.shared
-        now = _follow(now, times, step)
-        recent = self._recent[self._recent != NO_TIME]
-        # The median of a few events is too weak to be held to for good.
-        if len(recent) > _RECENT // 2:
-            self._reached = now
-        # After a pause, the last tenth of the recent events suffices if all of it agrees.
-        resumed = int(recent[-max(len(recent) // 10, 1) :].min()) if len(recent) else now
+        (users, recent), times = self._timed(), times[times <= self._bound]
+        last = len(users) - 1 - np.unique(users[::-1], return_index=True)[1]
+        votes = recent[np.sort(last)]  # each recent user's last time, in order of arrival
+        start = max(self._reached if self._reached <= self._bound else NO_TIME, _median(votes))
+        if start == NO_TIME:
+            return NO_TIME
+        now = _follow(start, times, step)
+        resumed = int(votes[-max(len(votes) // 10, 1) :].min()) if len(votes) else now
         if 0 < resumed - now <= microseconds(_PLAUSIBLE_PAUSE):
-            now = _follow(resumed, times, step)
-        self.own = now
-        return max(now, self.shared)
+            return _follow(resumed, times, step)
+        return now
 
 
-def common_time(shards: Sequence[int], step: int) -> int:
-    """The time of several clocks together: one that has run far ahead of the rest is ignored."""
-    times = np.array(sorted(time for time in shards if time != NO_TIME), np.int64)
-    return _follow(int(times[(len(times) - 1) // 2]), times, step) if len(times) else NO_TIME
+def common_time(latest: Sequence[Int64s], users: int, step: int) -> int:
+    """The present of several shards, from each one's ``Clock.latest`` and all their ``users``."""
+    return _corroborated(np.sort(np.concatenate([np.zeros(0, np.int64), *latest])), users, step)
+
+
+def _corroborated(latest: Int64s, users: int, window: int) -> int:
+    """The present, from the newest users' newest times in rising order."""
+    quorum = 1 if users <= 2 else min(max(users // 100, _QUORUM[0]), _QUORUM[1])
+    behind = latest[: max(len(latest) - quorum + 1, 0)][-_SPACED - 1 :]
+    if not len(behind):
+        return NO_TIME
+    spacing = (int(behind[-1]) - int(behind[0])) // max(len(behind) - 1, 1)
+    return _follow(int(behind[-1]), latest, min(max(_CLOSE * spacing, window // 100), window))
+
+
+def _median(times: Int64s) -> int:
+    return int(np.sort(times)[(len(times) - 1) // 2]) if len(times) else NO_TIME
 
 
 def _follow(start: int, times: Int64s, step: int) -> int:

@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from streamseg.columnar.arrays import Arrays, Int32s, Int64s, prefixed, under
+from streamseg.columnar.arrays import Arrays, Bools, Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import dump_texts, load_texts
 from streamseg.columnar.pairs import Pairs
+from streamseg.model.pools.cells import Kept
 from streamseg.model.pools.counts import Pool
 from streamseg.settings import Settings
+from streamseg.state import links
 from streamseg.state.accumulators import from_packed, to_packed
 from streamseg.state.ledger import Ledger
 from streamseg.state.observations import Observations
+from streamseg.state.titles import Titles
 
 
 def pack(ledger: Ledger) -> Arrays:
@@ -17,12 +20,16 @@ def pack(ledger: Ledger) -> Arrays:
     rows, users = len(ledger.keys), np.arange(len(ledger.users), dtype=np.int32)
     observations = Observations._make(column[:rows].copy() for column in ledger.observations)
     return {
-        **_vocabulary_and_pool(ledger),
+        **_vocabulary_and_pool(
+            ledger, np.arange(len(ledger.categories)), np.arange(len(ledger.labels))
+        ),
         **prefixed("users", dump_texts(ledger.users.names())),
         **prefixed("items", dump_texts(ledger.items.names())),
         **prefixed("observations", observations._asdict()),
         **prefixed("cells", to_packed(ledger.accumulators, users)),
         "pool/by_copy": ledger.pool.by_copy[: len(ledger.copies)].copy(),
+        **_titles(ledger.titles, len(ledger.items)),
+        "links": ledger.links[: len(users)].copy(),
         "copies": ledger.copies.rows,
         "keys": ledger.keys.rows,
     }
@@ -34,7 +41,16 @@ def unpack(settings: Settings, arrays: Arrays) -> Ledger:
     for name in ("users", "items", "categories", "labels"):
         getattr(ledger, name).intern(load_texts(under(name, arrays)))
     ledger.copies, ledger.keys = Pairs(arrays["copies"]), Pairs(arrays["keys"])
-    ledger.observations = Observations(**under("observations", arrays))
+    ledger.observations = Observations(
+        **{
+            name: arrays.get(f"observations/{name}", np.zeros((len(ledger.keys), 0), none.dtype))
+            for name, none in ledger.observations._asdict().items()
+        }
+    )
+    if "links" in arrays:  # format 1 has none of these
+        ledger.links = arrays["links"]
+        ledger.titles = Titles(load_texts(under("titles", arrays)), arrays["title_of"])
+    ledger.has_gaps = ledger.observation_count() < len(ledger.keys)
     ledger.accumulators = from_packed(under("cells", arrays))
     ledger.pool = Pool(ledger.pool.kind, settings.smoothing, **under("pool", arrays))
     ledger.shares_pool = bool(arrays["shares_pool"])
@@ -42,8 +58,12 @@ def unpack(settings: Settings, arrays: Arrays) -> Ledger:
     return ledger
 
 
-def select(ledger: Ledger, users: Int32s) -> Ledger:
-    """A ledger of these users and their items alone, renumbered in order, under the same pool."""
+def select(ledger: Ledger, users: Int32s) -> tuple[Ledger, Kept]:
+    """A ledger of these users, their devices and their items alone, under the same pool.
+
+    Categories and labels that the pool no longer counts are left out too.
+    """
+    users = links.with_devices(ledger.links, users, ledger.cells.size)
     number = np.full(len(ledger.users), -1, np.int32)
     number[users] = np.arange(len(users))
     rows = ledger.present_rows()
@@ -54,35 +74,60 @@ def select(ledger: Ledger, users: Int32s) -> Ledger:
     pairs = ledger.copies.rows.take(copies, axis=0)
     items, pairs[:, 0] = _renumber(pairs[:, 0], len(ledger.items))
     observations = Observations._make(column[rows] for column in ledger.observations)
+    has_category, has_label = ledger.in_use()
+    has_category[pairs[:, 1]] = has_label[observations.mark - 1] = True
+    kept = Kept(users, items, np.flatnonzero(has_category), np.flatnonzero(has_label))
+    cells = to_packed(ledger.accumulators, users)
+    by_copy = ledger.pool.by_copy.take(copies, axis=0)
+    if not has_category.all():
+        pairs[:, 1], cells["category"] = (
+            _position(has_category)[ids] for ids in (pairs[:, 1], cells["category"])
+        )
+    if not has_label.all():
+        observations.mark[:] = _position(has_label)[observations.mark - 1] + 1
+        cells["counts"] = cells["counts"].take(kept.labels, axis=1)
+        cells["sums"] = cells["sums"].take(ledger.layout.sum_columns(kept.labels), axis=1)
+        if ledger.pool.kind.counts_items and ledger.pool.kind.predicts_labels:
+            by_copy = by_copy.take(kept.labels, axis=1)
     arrays = {
-        **_vocabulary_and_pool(ledger),
+        **_vocabulary_and_pool(ledger, kept.categories, kept.labels),
         **prefixed("users", dump_texts(ledger.users.names_of(users))),
         **prefixed("items", dump_texts(ledger.items.names_of(items))),
         **prefixed("observations", observations._asdict()),
-        **prefixed("cells", to_packed(ledger.accumulators, users)),
-        "pool/by_copy": ledger.pool.by_copy.take(copies, axis=0),
+        **prefixed("cells", cells),
+        **_titles(ledger.titles.select(items), len(items)),
+        "links": links.renumbered(ledger.links, users),
+        "pool/by_copy": by_copy,
         "copies": pairs,
         "keys": keys,
     }
-    return unpack(ledger.settings, arrays)
+    return unpack(ledger.settings, arrays), kept
 
 
-def _vocabulary_and_pool(ledger: Ledger) -> Arrays:
-    """The part that no choice of users changes."""
-    pool, categories = ledger.pool, len(ledger.categories)
+def _vocabulary_and_pool(ledger: Ledger, categories: Int64s, labels: Int64s) -> Arrays:
+    pool = ledger.pool
     return {
-        **prefixed("categories", dump_texts(ledger.categories.names())),
-        **prefixed("labels", dump_texts(ledger.labels.names())),
-        "pool/overall": pool.overall.copy(),
-        "pool/by_category": pool.by_category[:categories].copy(),
-        "pool/variety": pool.variety[:categories].copy(),
-        "pool/entropy": pool.entropy[:categories].copy(),
+        **prefixed("categories", dump_texts(ledger.categories.names_of(categories))),
+        **prefixed("labels", dump_texts(ledger.labels.names_of(labels))),
+        "pool/overall": pool.overall[labels],
+        "pool/by_category": pool.by_category.take(categories, axis=0).take(labels, axis=1),
+        "pool/variety": pool.variety[categories],
+        "pool/entropy": pool.entropy[categories],
         "shares_pool": np.array(ledger.shares_pool),
     }
+
+
+def _titles(titles: Titles, items: int) -> Arrays:
+    texts = prefixed("titles", dump_texts(titles.texts.names()))
+    return texts | {"title_of": titles.by_item[:items].copy()}
+
+
+def _position(kept: Bools) -> Int32s:
+    return np.cumsum(kept, dtype=np.int32) - 1
 
 
 def _renumber(ids: Int32s, count: int) -> tuple[Int64s, Int32s]:
     """Those of ``count`` ids that occur, and ``ids`` as positions among them."""
     occurs = np.zeros(count, np.bool_)
     occurs[ids] = True
-    return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - 1)[ids]
+    return np.flatnonzero(occurs), _position(occurs)[ids]

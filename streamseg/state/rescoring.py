@@ -1,46 +1,41 @@
 """Running sums go stale as the pool moves. This rebuilds them from the observations."""
 
+from typing import Any
+
 import numpy as np
 
-from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
-from streamseg.columnar.jit import kernel, prefetch
+from streamseg.columnar.arrays import Bools, Floats, Int32s
+from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.columnar.threads import side_by_side
-from streamseg.model.pools.counts import evaluate, total
+from streamseg.model.pools.counts import total
 from streamseg.model.pools.features import ENTROPY, EXPECTED, NLL
 from streamseg.model.sample import NOISE_CAP
 from streamseg.state.accumulators import find_cell
 from streamseg.state.ledger import Ledger
-from streamseg.state.observations import ABSENT, StateArrays
+from streamseg.state.observations import Entry, StateArrays, evaluate_row
 
-_ROWS = 1 << 17
+_ALONE = 4096
+"""Fewer users than this are not worth a second thread."""
 
 
-def rescore(ledger: Ledger, sampled: Int32s) -> tuple[Floats, Floats]:
-    """Exact ``Cells.sums`` under the current pool, and the sampled users' ``Sample.noise``.
+def rescore(ledger: Ledger, users: Int32s, sampled: Bools, noise: Floats) -> None:
+    """Make these users' sums exact under the current pool.
 
-    The sums are a new array, so lookups can go on reading the old one meanwhile.
+    Those who are ``sampled`` (users,) are added to ``noise``: see ``Sample.noise``.
     """
-    ledger.settle_pool()
-    sums, categories = np.zeros(ledger.cells.sums.shape), len(ledger.categories)
-    if not ledger.pool.kind.has_sums:
-        return sums, np.zeros((categories, 0, 0))
-    width = ledger.layout.deviations
-    in_sample = np.zeros(len(ledger.users), np.bool_)
-    in_sample[sampled] = True
 
-    def half(parity: int) -> Floats:
-        """Users go to the halves in runs of 64, so the cores seldom share a cache line."""
-        noise = np.zeros((categories, width, width))
-        keys, copies = ledger.keys.rows, ledger.copies.rows
-        # From opposite ends, as both write to the observations.
-        for start in range(0, len(keys), _ROWS)[:: 1 - 2 * parity]:
-            rows = start + np.flatnonzero(keys[start : start + _ROWS, 0] >> 6 & 1 == parity)
-            _rescore(ledger.arrays(), keys, copies, rows, in_sample, sums, noise)
-        return noise
+    def some(part: slice, noise: Floats) -> None:
+        rows, keys, copies = ledger.rows_of(users[part]), ledger.keys.rows, ledger.copies.rows
+        _rescore(ledger.arrays(), keys, copies, users[part], sampled[part], rows, noise)
 
-    even, odd = side_by_side(lambda: half(0), lambda: half(1))
-    return sums, even + odd
+    ledger.index()
+    if len(users) < _ALONE:
+        some(slice(None), noise)
+        return
+    half, other = len(users) // 2, np.zeros_like(noise)
+    side_by_side(lambda: some(slice(half), noise), lambda: some(slice(half, None), other))
+    noise += other
 
 
 @kernel
@@ -48,41 +43,45 @@ def _rescore(
     state: StateArrays,
     keys: Int32s,
     copies: Int32s,
-    rows: Int64s,
-    in_sample: Bools,
-    sums: Floats,
+    users: Int32s,
+    sampled: Bools,
+    rows: Int32s,
     noise: Floats,
 ) -> None:
-    """Add these ``rows`` to ``sums`` (cells, width) and ``noise`` (categories, d, d)."""
-    cells, terms = state.accumulators.cells, state.terms
-    for at, row in enumerate(rows):
-        if at + 2 * AHEAD < len(rows):
-            far, near = rows[at + 2 * AHEAD], rows[at + AHEAD]
-            prefetch(in_sample, keys[far, 0])
-            prefetch(cells.start, keys[far, 0])
-            prefetch(cells.size, keys[far, 0])
-            prefetch(copies, keys[far, 1])
-            prefetch(state.pool.by_copy, keys[far, 1])
-            prefetch(cells.category, cells.start[keys[near, 0]])
-            prefetch(sums, cells.start[keys[near, 0]])
-            prefetch(sums, cells.start[keys[near, 0]] + 1)  # a row often ends in the next line
-            prefetch(cells.counts, cells.start[keys[near, 0]] * in_sample[keys[near, 0]])
-        if state.observations.mark[row] == ABSENT:
-            continue
-        user, copy, label = keys[row, 0], keys[row, 1], state.observations.mark[row] - 1
-        category = copies[copy, 1]
-        evaluate(state.pool, category, copy, label, terms)
-        cell = find_cell(cells, user, category)
-        for column in range(sums.shape[1]):
-            sums[cell, column] += terms[column]
-        state.observations.nll[row] = terms[NLL]
-        if in_sample[user]:
-            # From `ENTROPY` on, the terms becomes the observation's deviation from it.
-            terms[ENTROPY] = terms[NLL] - terms[ENTROPY]
-            for column in range(EXPECTED, sums.shape[1]):
-                terms[column] = (column == EXPECTED + label) - terms[column]
-            weight = min(NOISE_CAP / total(cells.counts, cell), 1.0)
-            for one in range(noise.shape[1]):
-                for other in range(noise.shape[1]):
-                    product = terms[ENTROPY + one] * terms[ENTROPY + other]
-                    noise[category, one, other] += weight * product
+    """``rows`` are the observations of ``users``, user by user. ``noise`` is (categories, d, d)."""
+    cells, terms, at = state.accumulators.cells, state.terms, 0
+    for place, user in enumerate(users):
+        for cell in range(cells.start[user], cells.start[user] + cells.size[user]):
+            for column in range(cells.sums.shape[1]):
+                cells.sums[cell, column] = 0.0
+        while at < len(rows) and keys[rows[at], 0] == user:
+            if at + 2 * AHEAD < len(rows):
+                far, near = rows[at + 2 * AHEAD], rows[at + AHEAD]
+                prefetch(keys, far)
+                prefetch(state.observations.nll, far)
+                prefetch(copies, keys[near, 1])
+                prefetch(state.pool.by_copy, keys[near, 1])
+                prefetch(cells.category, cells.start[keys[near, 0]])
+                prefetch(cells.sums, cells.start[keys[near, 0]])
+            row, copy, at = rows[at], keys[rows[at], 1], at + 1
+            category = copies[copy, 1]
+            evaluate_row(state, Entry(row, user, category, copy))
+            cell = find_cell(cells, user, category)
+            for column in range(cells.sums.shape[1]):
+                cells.sums[cell, column] += terms[column]
+            state.observations.nll[row] = terms[NLL]
+            if sampled[place]:
+                weight = min(NOISE_CAP / total(cells.counts, cell), 1.0)
+                of = min(category, len(noise) - 1)
+                _add_noise(terms, state.observations.mark[row] - 1, weight, noise, of)
+
+
+@inlined
+def _add_noise(terms: Floats, label: Any, weight: float, noise: Floats, category: Any) -> None:
+    # From `ENTROPY` on, the terms become the observation's deviation from them.
+    terms[ENTROPY] = terms[NLL] - terms[ENTROPY]
+    for column in range(EXPECTED, ENTROPY + noise.shape[1]):
+        terms[column] = (column == EXPECTED + label) - terms[column]
+    for one in range(noise.shape[1]):
+        for other in range(noise.shape[1]):
+            noise[category, one, other] += weight * terms[ENTROPY + one] * terms[ENTROPY + other]

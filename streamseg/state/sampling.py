@@ -1,56 +1,98 @@
-"""Draws what a model is fitted to from a ledger."""
+"""Draws what a model is fitted to from a ledger, a few users at a time."""
 
 import numpy as np
 
-from streamseg.columnar.arrays import Floats, Int16s, Int32s, UInt64s
+from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s, UInt64s, widened
+from streamseg.columnar.slices import Slices
 from streamseg.events.values.labels import label_order
 from streamseg.model.pools.cells import Cells
-from streamseg.model.sample import Sample
-from streamseg.state.accumulators import packed
+from streamseg.model.sample import Choices, Items, Sample, fit_noise
 from streamseg.state.ledger import Ledger
 
 
-def choose_users(ledger: Ledger, most: int) -> tuple[Int32s, UInt64s]:
+def choose_users(ledger: Ledger, most: int) -> Slices[tuple[Int32s, UInt64s]]:
     """The ids and keys of the users with the smallest keys, in rising order of key."""
     users = ledger.present_users()
     keys = ledger.users.hashes(ledger.settings.seed)[users]
     if len(users) > most:
-        smallest = np.argpartition(keys, most)[:most]
+        yield
+        smallest = np.flatnonzero(keys <= np.partition(keys, most - 1)[most - 1])[:most]
         users, keys = users[smallest], keys[smallest]
+        yield
     order = np.argsort(keys)
     return users[order], keys[order]
 
 
-def draw(ledger: Ledger, users: Int32s, keys: UInt64s, segment: Int16s, noise: Floats) -> Sample:
-    """These users' cells, with categories and labels in an order that their names decide."""
-    pool, names = ledger.pool, ledger.categories.known
-    in_use = np.flatnonzero(pool.by_category.any(axis=1)).tolist()
-    categories = np.array(sorted(in_use, key=names.__getitem__), np.intp)
-    seen = [name for name, count in zip(ledger.labels.known, pool.overall, strict=True) if count]
-    label_names = label_order(ledger.settings, seen)
-    labels = np.array([ledger.labels.known.index(name) for name in label_names], np.intp)
+class Draw:
+    """Copies of some users' cells and choices, in the ledger's ids."""
 
-    sums, deviations = ledger.layout.sum_columns(labels), ledger.layout.deviation_columns(labels)
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._with_choices = ledger, ledger.settings.by != "labels"
+        self._users: list[tuple[UInt64s, Int16s, Int64s]] = []
+        self._cells: list[Cells] = []
+        self._choices: list[Choices] = []
+        self._copies: list[Int32s] = []
 
-    cells = packed(ledger.cells, users)
-    position = np.zeros(len(names), np.int32)
-    position[categories] = np.arange(len(categories))
-    category = position[cells.category]
-    rows = np.argsort(np.repeat(cells.start, cells.size) * len(names) + category, kind="stable")
-    return Sample(
-        keys=keys,
-        cells=Cells(
-            cells.start,
-            cells.size,
-            category[rows],
-            cells.counts.take(rows, axis=0).take(labels, axis=1),
-            cells.sums.take(rows, axis=0).take(sums, axis=1),
-        ),
-        segment=segment,
-        events=ledger.accumulators.events[users],
-        categories=tuple(names[number] for number in categories),
-        labels=tuple(label_names),
-        pool=ledger.settings.pool,
-        pooled=pool.by_category[np.ix_(categories, labels)],
-        noise=noise[np.ix_(categories, deviations, deviations)],
-    )
+    def add(self, users: Int32s, keys: UInt64s, segment: Int16s) -> None:
+        """The next users in order of key. One who was forgotten meanwhile is left out."""
+        ledger = self._ledger
+        present = ledger.cells.size[users] > 0
+        users = users[present]
+        self._users.append((keys[present], segment[present], ledger.accumulators.events[users]))
+        self._cells.append(ledger.cells.packed(users))
+        if self._with_choices:
+            self._choices.append(ledger.choices(users))
+            self._copies.append(ledger.keys.rows[ledger.rows_of(users), 1])
+
+    def sample(self, noise: Floats) -> Slices[Sample]:
+        """What was added, with categories, labels and items in an order that their names decide."""
+        ledger, layout, names = self._ledger, self._ledger.layout, self._ledger.categories.known
+        pooled = ledger.pool.by_category[: len(names)].copy()
+        seen, in_use = ledger.pool.overall > 0, pooled.sum(axis=1) > 0
+        label_names = ledger.labels.known
+        for part in self._cells:  # a forgotten user's may have left the pool since
+            in_use[part.category] = True
+            for label in np.flatnonzero(~seen[: part.counts.shape[1]]):
+                seen[label] = part.counts[:, label].any()
+        categories = np.array(sorted(np.flatnonzero(in_use), key=names.__getitem__), np.intp)
+        ordered = label_order(ledger.settings, [label_names[n] for n in np.flatnonzero(seen)])
+        labels = np.array([label_names.index(name) for name in ordered], np.intp)
+        position, column = np.zeros(len(names), np.int32), np.zeros(layout.labels, np.int16)
+        position[categories], column[labels] = np.arange(len(categories)), np.arange(len(labels))
+
+        parts = []
+        for part in self._cells:
+            yield
+            category = position[part.category]
+            rows = np.argsort(np.repeat(part.start, part.size) * len(names) + category, stable=True)
+            counts = widened(part.counts, layout.labels).take(rows, axis=0).take(labels, axis=1)
+            sums = widened(part.sums, layout.sums).take(rows, axis=0)
+            sums = sums.take(layout.sum_columns(labels), axis=1)
+            parts.append(Cells(part.start, part.size, category[rows], counts, sums))
+        yield
+        keys, segment, events = map(np.concatenate, zip(*self._users, strict=True))
+        deviations = layout.deviation_columns(labels)
+        noise = fit_noise(noise, len(names), layout.deviations)
+        rows = categories if len(noise) == len(names) else np.zeros(1, np.intp)
+        choices, items = self._chosen(position, column) if self._with_choices else (None, None)
+        return Sample(
+            keys=keys,
+            cells=Cells.concat(parts),
+            segment=segment,
+            events=events,
+            categories=tuple(names[number] for number in categories),
+            labels=tuple(ordered),
+            pool=ledger.settings.pool,
+            pooled=pooled[np.ix_(categories, labels)],
+            noise=noise[np.ix_(rows, deviations, deviations)],
+            choices=choices,
+            items=items,
+        )
+
+    def _chosen(self, category: Int32s, label: Int16s) -> tuple[Choices, Items]:
+        ledger, choices = self._ledger, Choices.concat(self._choices)
+        copies = ledger.copies.rows[np.flatnonzero(np.bincount(np.concatenate(self._copies)))]
+        copies[:, 1] = category[copies[:, 1]]
+        every = np.arange(len(ledger.items), dtype=np.int32)
+        items = Items(ledger.items.names(), ledger.titles.of(every), copies)
+        return items.chosen(choices._replace(label=label[choices.label]))

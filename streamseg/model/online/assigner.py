@@ -12,7 +12,7 @@ from streamseg.model.online.foldin import FoldInTables, metric_terms
 from streamseg.model.online.minibatch import BATCH, SHARED, WEIGHT
 from streamseg.model.online.placement import AssignerArrays
 from streamseg.model.online.points import expand, point_width
-from streamseg.model.pools.cells import Cells
+from streamseg.model.pools.cells import Cells, Kept
 from streamseg.model.sample import UNASSIGNED
 
 _BY_USER = ("segment", "placed", "deferred")
@@ -50,27 +50,8 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> AssignerArrays:
 class Assigner:
     """Users, categories and labels are numbered as in the engine, and segments by their ids."""
 
-    def __init__(
-        self,
-        model: Model,
-        categories: Sequence[str],
-        labels: Sequence[str],
-        cells: Cells,
-        users: int,
-        previous: "Assigner | None",
-    ) -> None:
-        """Assign everybody afresh, so that the outcome depends on the model and the cells alone."""
-        self._start(model)
-        self.reserve(users, categories, labels)
-        self.refresh(cells, np.arange(users, dtype=np.int32))
-        clock = self.arrays.clock
-        clock[WEIGHT] *= 1 + 2.0**-20  # so that everybody is new to the first mini-batch
-        clock[BATCH] = 0
-        if previous is not None:
-            clock[SHARED] = previous.arrays.clock[SHARED]
-            self._inherit_credit(previous)
-
-    def _start(self, model: Model) -> None:
+    def __init__(self, model: Model) -> None:
+        """Nobody has a segment yet: ``reserve``, ``refresh`` everybody, and then ``take_over``."""
         self.model = model
         rank = 0 if model.refined else model.factors.rank
         self.arrays = idle_arrays(model.ids, rank)._replace(refined=model.refined)
@@ -80,6 +61,15 @@ class Assigner:
         self._users = self._categories = 0
         self._columns: Int64s = np.zeros(0, np.int64)
         self._odds = self.arrays.tables
+
+    def take_over(self, previous: "Assigner | None") -> None:
+        """Start the mini-batches, in the place of the assigner of the model before."""
+        clock = self.arrays.clock
+        clock[WEIGHT] *= 1 + 2.0**-20  # so that everybody is new to the first mini-batch
+        clock[BATCH] = 0
+        if previous is not None:
+            clock[SHARED] = previous.arrays.clock[SHARED]
+            self._inherit_credit(previous)
 
     @property
     def segment(self) -> Int16s:
@@ -114,19 +104,16 @@ class Assigner:
         """Take users out of their segments and centroids."""
         placement.remove_all(self.arrays, np.ascontiguousarray(users, np.int32))
 
-    def select(self, keep: Int32s) -> "Assigner":
-        """A copy with only these users, numbered from 0 in this order."""
-        other = object.__new__(Assigner)
-        vars(other).update(vars(self))
-        tables = self.arrays.tables._replace(row=self.arrays.tables.row.copy())
-        copies = {name: getattr(self.arrays, name).copy() for name in (*_SAVED, "terms", "work")}
-        other.arrays = self.arrays._replace(tables=tables, **copies)
-        other._odds = self._odds._replace(row=tables.row)
-        dropped = self.segment != UNASSIGNED
-        dropped[keep] = False
+    def select(self, kept: Kept, categories: Sequence[str], labels: Sequence[str]) -> "Assigner":
+        """A copy for a selection from the ledger, which has these categories and labels."""
+        saved = self.dump()
+        saved["credited"] = saved["credited"][kept.categories].take(kept.labels, axis=2)
+        other = Assigner.load(self.model, categories, labels, saved)
+        dropped = other.segment != UNASSIGNED
+        dropped[kept.users] = False
         other.remove(np.flatnonzero(dropped).astype(np.int32))
-        kept = {name: getattr(other.arrays, name)[keep] for name in _BY_USER}
-        other.arrays, other._users = other.arrays._replace(**kept), len(keep)
+        by_user = {name: getattr(other.arrays, name)[kept.users] for name in _BY_USER}
+        other.arrays, other._users = other.arrays._replace(**by_user), len(kept.users)
         return other
 
     def sizes(self) -> dict[int, int]:
@@ -172,8 +159,7 @@ class Assigner:
     def load(
         cls, model: Model, categories: Sequence[str], labels: Sequence[str], arrays: Arrays
     ) -> "Assigner":
-        assigner = object.__new__(cls)
-        assigner._start(model)
+        assigner = cls(model)
         saved: dict[str, Any] = {name: np.array(arrays[name]) for name in _SAVED}
         assigner.arrays = assigner.arrays._replace(**saved)
         expand(assigner.arrays.centroids, assigner.arrays.terms)

@@ -63,14 +63,16 @@ def count(pool: Pool, category: Any, copy: Any, label: Any, change: int) -> None
 def evaluate(pool: Pool, category: Any, copy: Any, label: Any, terms: Floats) -> None:
     """Write what the pool says of a counted observation to ``terms``.
 
-    ``terms`` (2 + labels,) is laid out as a row of ``Cells.sums``.
+    ``terms`` (2 + labels,) is laid out as a row of ``Cells.sums``. Under a given pool, it holds the
+    observation's probabilities already.
     """
     if not pool.kind.predicts_labels:
         weight = pool.by_copy[copy, 0] + pool.smoothing / max(pool.variety[category], 1)
         terms[NLL] = -math.log(weight / (total(pool.by_category, category) + pool.smoothing))
         terms[ENTROPY] = pool.entropy[category]
         return
-    label_rates(pool, category, copy, terms)
+    if not pool.kind.is_given:
+        label_rates(pool, category, copy, terms)
     nll = entropy = 0.0
     for other in range(len(pool.overall)):
         rate = terms[EXPECTED + other]

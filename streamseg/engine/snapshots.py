@@ -1,0 +1,139 @@
+"""A snapshot's passes over the state: rescore, sample, and adopt. The fit between them is pure.
+
+Each pass is a generator. A replay runs it to its end at once. The service runs a slice of it after
+each batch of events, on the writer's thread, so no pass holds up the consumer for long.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import wraps
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats, Int32s
+from streamseg.columnar.slices import Slices
+from streamseg.engine.answers import segments_of
+from streamseg.model.model import Model
+from streamseg.model.online.assigner import Assigner
+from streamseg.model.sample import Sample, fit_noise
+from streamseg.state.ledger import Ledger
+from streamseg.state.rescoring import rescore
+from streamseg.state.sampling import Draw, choose_users
+
+if TYPE_CHECKING:
+    from streamseg.engine.engine import Engine
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SLICE = 1 << 16
+"""The events behind the users of one slice: a few milliseconds of work."""
+_INDEXED = 1 << 18
+"""The rows that one slice adds to the ledger's index, in about the same time."""
+_CATCH_UPS = 8
+"""Rounds of placing again those who had events meanwhile, before the rest is done in one go."""
+
+
+def _restarting(
+    work: Callable[Concatenate["Engine", P], Slices[T]],
+) -> Callable[Concatenate["Engine", P], Slices[T]]:
+    """A pass holds ids, so sweeps wait for it. If the ids change all the same, it starts again."""
+
+    @wraps(work)
+    def run(engine: "Engine", /, *arguments: P.args, **keywords: P.kwargs) -> Slices[T]:
+        engine.passes += 1
+        try:
+            while True:
+                ledger, slices = engine.ledger, work(engine, *arguments, **keywords)
+                while engine.ledger is ledger:
+                    try:
+                        next(slices)
+                    except StopIteration as done:
+                        result: T = done.value
+                        return result
+                    yield
+                slices.close()
+        finally:
+            engine.passes -= 1
+
+    return run
+
+
+@_restarting
+def rescoring(engine: "Engine", sampled: Int32s) -> Slices[Floats]:
+    """Make every score exact under the pool. Returns the ``Sample.noise`` of ``sampled``."""
+    ledger, noise = engine.ledger, np.zeros((0, 0, 0))
+    ledger.update_entropy()
+    if not ledger.pool.kind.has_sums:
+        return noise
+    yield from _indexing(ledger)
+    in_sample = np.zeros(len(ledger.users), np.bool_)
+    everyone = ledger.present_users()
+    in_sample[sampled[sampled < len(in_sample)]] = True
+    for part in _slices(ledger, everyone):
+        users = everyone[part]
+        noise = fit_noise(noise, len(ledger.categories), ledger.layout.deviations)
+        with engine.lock:
+            engine.touch_users(users, rescored=True)
+            rescore(ledger, users, in_sample[users], noise)
+        yield
+    return noise
+
+
+@_restarting
+def sampling(engine: "Engine", most: int) -> Slices[Sample]:
+    """Make the scores exact, and copy out what ``fit`` needs."""
+    ledger = engine.ledger
+    users, keys = yield from choose_users(ledger, most)
+    yield
+    noise = yield from rescoring(engine, users)
+    if ledger.settings.by != "labels":
+        yield from _indexing(ledger)
+    draw = Draw(ledger)
+    for part in _slices(ledger, users):
+        draw.add(users[part], keys[part], segments_of(engine.assigner, users[part]))
+        yield
+    return (yield from draw.sample(noise))
+
+
+@_restarting
+def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
+    """Everyone's segment under a model, which is current when this returns."""
+    ledger, assigner = engine.ledger, Assigner(model)
+    if ledger.settings.by != "labels":
+        yield from _indexing(ledger)
+    changed: list[Int32s] = []
+    engine.watchers.append(changed.append)
+    try:
+        users = ledger.present_users()
+        for catch_up in range(_CATCH_UPS + 1):
+            parts = list(_slices(ledger, users))
+            is_last = len(parts) == 1 or catch_up == _CATCH_UPS
+            for part in parts:
+                assigner.reserve(len(ledger.users), engine.categories, engine.labels)
+                if catch_up:
+                    assigner.remove(users[part])
+                assigner.refresh(ledger.cells, users[part])
+                if not is_last:
+                    yield
+            if is_last or not changed:
+                break
+            users = np.unique(np.concatenate(changed))
+            changed.clear()
+        assigner.reserve(len(ledger.users), engine.categories, engine.labels)
+        return assigner
+    finally:
+        engine.watchers.remove(changed.append)
+
+
+def _indexing(ledger: Ledger) -> Slices[None]:
+    while ledger.index(_INDEXED):
+        yield
+
+
+def _slices(ledger: Ledger, users: Int32s) -> Iterator[slice]:
+    """At least one slice of ``users``, each of about the same work."""
+    work = np.cumsum(ledger.accumulators.events[users])
+    ends = np.searchsorted(work, np.arange(_SLICE, work[-1] if len(work) else 0, _SLICE))
+    cuts = [0, *np.unique(ends[ends > 0]).tolist(), len(users)]
+    return map(slice, cuts[:-1], cuts[1:])
