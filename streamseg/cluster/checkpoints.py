@@ -1,10 +1,12 @@
 """A shard's checkpoints, which a worker that has lost the shard can neither harm nor outrank."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from streamseg.cluster.fencing import name_under, names_below, token_of
 from streamseg.storage.bundle import Bundle
+from streamseg.storage.chain import Link
 from streamseg.storage.folder import Folder
 from streamseg.storage.store import Checkpoints
 
@@ -18,7 +20,7 @@ def shard_folder(state: Folder, number: int) -> Folder:
 
 
 class ShardStore(Checkpoints):
-    """Checkpoints are named by their writer's token, then counted, and never written twice.
+    """Checkpoints are named by their writer's fencing token, and then counted.
 
     A writer removes only what ranks below its own checkpoint. Saving takes a confirmed ``token``;
     0 is for a state that no worker has had yet.
@@ -30,23 +32,25 @@ class ShardStore(Checkpoints):
         self.undisputed: dict[str, Any] = {}
         """The inputs of the last checkpoint made before anybody else claimed the shard."""
 
-    def save(self, bundle: Bundle) -> None:
-        """Publish a checkpoint, and only then remove those before the previous one."""
+    def load(self) -> Bundle | None:
+        """No delta is written on top of it, since its earlier holder could still remove it."""
+        bundle, self.chain = super().load(), []
+        return bundle
+
+    def _begin(self, names: list[str]) -> tuple[str, Link | None]:
         self._count += 1
-        name = name_under(self.token, f"checkpoint-{self._count:09}.npz")
-        self.folder.write(name, bundle)
+        return name_under(self.token, f"checkpoint-{self._count:09}.npz"), self._head
+
+    def _published(self, name: str, meta: dict[str, Any]) -> Iterable[str]:
         names = self.folder.names()
         later = [other for other in names if (token_of(other) or 0) > self.token]
         if not later:
-            self.undisputed = bundle.meta.get("inputs", {})
+            self.undisputed = meta.get("inputs", {})
         elif any(map(_CHECKPOINT.fullmatch, later)):
-            # Nobody will read it, and it may hold users whom the new owner has forgotten.
+            # Nobody will read it, and it may hold users whom the new holder has forgotten.
             self.folder.remove(name)
             raise OSError(f"another worker has taken over {self.folder}")
-        previous, self._sound = self._sound, name
-        older = {*names_below(self.token, names), *filter(_CHECKPOINT.fullmatch, names)}
-        for old in sorted(older - {name, previous}):
-            self.folder.remove(old)
+        return {*names_below(self.token, names), *filter(_CHECKPOINT.fullmatch, names)}
 
     def _checkpoints(self) -> list[str]:
         return list(filter(_CHECKPOINT.fullmatch, self.folder.names()))

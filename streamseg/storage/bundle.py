@@ -8,8 +8,10 @@ import struct
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,7 +20,7 @@ from numpy.typing import NDArray
 from streamseg.columnar.arrays import Arrays
 from streamseg.errors import StateError
 
-FORMAT = 1
+FORMAT = 2
 
 _MANIFEST = "manifest.json"
 # What zipfile and numpy raise for bytes that are not what was written.
@@ -46,6 +48,27 @@ class DamagedError(StateError):
 class Bundle:
     meta: dict[str, Any]
     arrays: Arrays
+    format: int = FORMAT
+    """Of the file that it was read from."""
+
+
+class Pieces(NamedTuple):
+    """An array that is made a few rows at a time, so that it is never in memory as a whole."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    rows: Iterable[NDArray[Any]]
+
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> "Pieces":
+        return cls(array.shape, array.dtype, [array])
+
+    def joined(self) -> NDArray[Any]:
+        array, start = np.empty(self.shape, self.dtype), 0
+        for piece in self.rows:
+            array[start : start + len(piece)] = piece
+            start += len(piece)
+        return array
 
 
 def check_format(found: int, place: str) -> None:
@@ -58,22 +81,37 @@ def check_format(found: int, place: str) -> None:
 
 
 def write_bundle(file: IO[bytes], bundle: Bundle) -> None:
-    manifest = {"format": FORMAT, "arrays": list(bundle.arrays), "meta": bundle.meta}
+    write_pieces(file, bundle.meta, {name: Pieces.of(one) for name, one in bundle.arrays.items()})
+
+
+def write_pieces(file: IO[bytes], meta: dict[str, Any], arrays: dict[str, Pieces]) -> None:
+    manifest = {"format": FORMAT, "arrays": list(arrays), "meta": meta}
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
-        for name, array in bundle.arrays.items():
+        for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 _write_array(member, array)
 
 
 def read_bundle(file: IO[bytes], place: str = "the file") -> Bundle:
+    with _opened(file, place) as (archive, manifest):
+        arrays = {name: _read_array(archive, f"{name}.npy") for name in manifest["arrays"]}
+        return Bundle(manifest["meta"], arrays, manifest["format"])
+
+
+def read_meta(file: IO[bytes], place: str) -> dict[str, Any]:
+    with _opened(file, place) as (_, manifest):
+        return dict(manifest["meta"])
+
+
+@contextmanager
+def _opened(file: IO[bytes], place: str) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
     try:
         with zipfile.ZipFile(file) as archive:
             _check_offsets(archive)
             manifest = json.loads(archive.read(_MANIFEST))
             check_format(manifest["format"], place)
-            arrays = {name: _read_array(archive, f"{name}.npy") for name in manifest["arrays"]}
-            return Bundle(manifest["meta"], arrays)
+            yield archive, manifest
     except _UNREADABLE as error:
         raise DamagedError(f"{place} is damaged ({error})") from error
 
@@ -85,11 +123,12 @@ def _check_offsets(archive: zipfile.ZipFile) -> None:
             raise zipfile.BadZipFile(f"bad directory entry for {member.filename!r}")
 
 
-def _write_array(member: IO[bytes], array: NDArray[Any]) -> None:
+def _write_array(member: IO[bytes], array: Pieces) -> None:
     # numpy's own writer copies to a zip member in large pieces, holding the GIL for each.
-    array = np.asarray(array, order="C")
-    npy.write_array_header_1_0(member, npy.header_data_from_array_1_0(array))
-    member.write(array.reshape(-1).view(np.uint8).data)
+    header = {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": False}
+    npy.write_array_header_1_0(member, header | {"shape": array.shape})
+    for piece in array.rows:
+        member.write(np.asarray(piece, order="C").reshape(-1).view(np.uint8).data)
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:

@@ -1,7 +1,9 @@
 """A folder on a disk or in an object store, in which a file appears whole or not at all."""
 
+import io
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +17,9 @@ from streamseg.storage.bundle import Bundle, read_bundle, write_bundle
 
 PARTIAL = ".partial"
 """The ending of a local file that is still being written."""
+
+_IN_MEMORY = 40 << 20
+"""Bytes of an upload that are held at a time: four of pyarrow's parts, which go side by side."""
 
 
 class Folder:
@@ -70,22 +75,32 @@ class Folder:
         with suppress(FileNotFoundError):
             self._system.delete_file(self._path(name))
 
+    def remove_all(self) -> None:
+        """Remove the folder and all that is in it, if it exists."""
+        with suppress(FileNotFoundError):
+            self._system.delete_dir(self.path)
+
     def reading(self, name: str) -> IO[bytes]:
+        """A file that does not exist, or is removed meanwhile, is a ``FileNotFoundError``."""
+        path = self._path(name)
         if self.is_local:
-            return Path(self._path(name)).open("rb")
-        # One request for the object, where zipfile would make several for each member.
-        with self._system.open_input_file(self._path(name)) as remote:
-            return pa.BufferReader(remote.read_buffer())  # type: ignore[no-any-return]
+            return Path(path).open("rb")
+        try:
+            # One request for the object, where zipfile would make several for each member.
+            with self._system.open_input_file(path) as remote:
+                return pa.BufferReader(remote.read_buffer())  # type: ignore[no-any-return]
+        except OSError as error:
+            # Opening only asks for the size. If the object goes after that, the error is bare.
+            if self._system.get_file_info(path).type == fs.FileType.NotFound:
+                raise FileNotFoundError(f"{self.place(name)} does not exist") from error
+            raise
 
     @contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
         """A file that takes its name only if the block succeeds, and is durable by then."""
         if not self.is_local:
-            # pyarrow completes an upload even after an error, so it starts once all is there.
-            buffer = pa.BufferOutputStream()
-            yield buffer
-            with self._system.open_output_stream(self._path(name), compression=None) as remote:
-                remote.write(buffer.getvalue())
+            with self._uploading(name) as file:
+                yield file
             return
         folder = Path(self.path)
         folder.mkdir(parents=True, exist_ok=True)
@@ -100,8 +115,29 @@ class Folder:
             partial.unlink(missing_ok=True)
         _sync(folder)
 
+    @contextmanager
+    def _uploading(self, name: str) -> Iterator[IO[bytes]]:
+        # pyarrow completes an upload even after an error, so it starts once all is there.
+        with _spool() as file:
+            yield file
+            file.seek(0)
+            with self._system.open_output_stream(self._path(name), compression=None) as remote:
+                while part := file.read(_IN_MEMORY):
+                    remote.write(part)
+                    if len(part) == _IN_MEMORY:
+                        remote.flush()  # or pyarrow queues the whole file
+
     def _path(self, name: str) -> str:
         return f"{self.path.rstrip('/')}/{name}"
+
+
+def _spool() -> IO[bytes]:
+    """Holds a file until it is uploaded: in memory, if it is small or no folder can be written."""
+    try:
+        tempfile.gettempdir()
+    except FileNotFoundError:
+        return io.BytesIO()
+    return tempfile.SpooledTemporaryFile(_IN_MEMORY)
 
 
 def _sync(folder: Path) -> None:

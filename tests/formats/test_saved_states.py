@@ -11,10 +11,9 @@ from pyarrow import csv
 
 from streamseg import Segmenter
 from streamseg.cluster.saved import open_saved
-from streamseg.storage.bundle import FORMAT
 
 
-@pytest.fixture(params=range(1, FORMAT + 1))
+@pytest.fixture(params=sorted(folder.name for folder in Path(__file__).parent.glob("[0-9]*")))
 def saved(request, tmp_path):
     return shutil.copytree(Path(__file__).parent / str(request.param), tmp_path / "saved")
 

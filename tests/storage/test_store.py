@@ -7,7 +7,9 @@ import pytest
 
 from streamseg.errors import InputError, StateError
 from streamseg.storage import bundle as bundles
-from streamseg.storage.bundle import Bundle, DamagedError, read_bundle, write_bundle
+from streamseg.storage import folder as folders
+from streamseg.storage.bundle import FORMAT, Bundle, DamagedError, read_bundle, write_bundle
+from streamseg.storage.folder import Folder
 from streamseg.storage.store import Store
 
 
@@ -82,15 +84,15 @@ def test_only_damaged_checkpoints_is_an_error_not_a_new_state(tmp_path):
 def test_newer_checkpoint_format_is_refused_rather_than_passed_over(tmp_path, monkeypatch):
     Store(tmp_path).save(numbered(1))
     with monkeypatch.context() as later:
-        later.setattr(bundles, "FORMAT", 2)
+        later.setattr(bundles, "FORMAT", FORMAT + 1)
         Store(tmp_path).save(numbered(2))
-    with pytest.raises(StateError, match=r"format 2.*upgrade"):
+    with pytest.raises(StateError, match=rf"format {FORMAT + 1}.*upgrade"):
         Store(tmp_path).load()
 
 
 def test_newer_folder_format_is_refused(tmp_path):
-    (tmp_path / "streamseg.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(StateError, match=r"format 2.*upgrade"):
+    (tmp_path / "streamseg.json").write_text(json.dumps({"format": FORMAT + 1}))
+    with pytest.raises(StateError, match=rf"format {FORMAT + 1}.*upgrade"):
         Store(tmp_path).load()
 
 
@@ -117,3 +119,27 @@ def test_file_is_not_a_state(tmp_path):
     (tmp_path / "log.csv").touch()
     with pytest.raises(InputError, match="is a file"):
         Store(tmp_path / "log.csv").load()
+
+
+def test_an_object_that_is_removed_while_it_is_read_is_not_found(s3):
+    folder = Folder(s3)
+    folder.write("gone.npz", numbered(1))
+    system = folder._system
+
+    class Overtaken:
+        get_file_info = system.get_file_info
+
+        def open_input_file(self, path):
+            file = system.open_input_file(path)
+            system.delete_file(path)
+            return file
+
+    folder._system = Overtaken()
+    with pytest.raises(FileNotFoundError, match=r"gone\.npz"):
+        folder.read("gone.npz")
+
+
+def test_an_upload_that_is_larger_than_its_memory_arrives_whole(s3, monkeypatch):
+    monkeypatch.setattr(folders, "_IN_MEMORY", 100)
+    Folder(s3).write("large.npz", numbered(1))
+    np.testing.assert_equal(Folder(s3).read("large.npz").arrays, numbered(1).arrays)
