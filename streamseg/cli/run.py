@@ -2,7 +2,6 @@
 
 from streamseg.cluster.options import ClusterOptions
 from streamseg.service.http.options import HttpOptions
-from streamseg.service.logs import configure_logs
 from streamseg.service.options import RunOptions
 from streamseg.settings import Settings, StateOptions
 
@@ -17,7 +16,7 @@ def command(
     saved: StateOptions,
 ) -> None:
     """Turn a Kafka topic's events into live segments, and answer lookups."""
-    from streamseg.service.process import stopping_on_signal
+    from streamseg.service.process import configure_logs, stopping_on_signal
 
     configure_logs(options.log_format)
     # A job that ends by itself should not fail over a port that nobody asked for.

@@ -13,25 +13,22 @@ _Task = tuple[Callable[[], Any], Future[Any]]
 
 
 class Background:
-    """One thread that runs tasks in order.
+    """Threads that start tasks in order. With one thread, they also end in order.
 
     The interpreter waits for a ``ThreadPoolExecutor`` as it exits, so a long fit or a broker that
     is down would keep a stopped service alive.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, threads: int = 1) -> None:
         self._tasks: SimpleQueue[_Task | None] = SimpleQueue()
-        threading.Thread(target=_work, args=(self._tasks,), name=name, daemon=True).start()
-        weakref.finalize(self, self._tasks.put, None).atexit = False
+        for _ in range(threads):
+            threading.Thread(target=_work, args=(self._tasks,), name=name, daemon=True).start()
+            weakref.finalize(self, self._tasks.put, None).atexit = False
 
     def submit(self, task: Callable[[], T]) -> Future[T]:
         outcome: Future[T] = Future()
         self._tasks.put((task, outcome))
         return outcome
-
-    def backlog(self) -> int:
-        """How many tasks have not been started."""
-        return self._tasks.qsize()
 
 
 def _work(tasks: SimpleQueue[_Task | None]) -> None:

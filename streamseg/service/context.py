@@ -5,16 +5,17 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
+from streamseg.service.background import Background
 from streamseg.service.metrics import Metrics
 from streamseg.service.options import RunOptions
-from streamseg.service.sinks.deadletters import open_dead_letters
 from streamseg.service.sinks.outbox import Outbox
-from streamseg.service.sinks.output import OutputTopic
-from streamseg.storage.folder import Folder
 from streamseg_connectors.kafka.admin import Admin
 from streamseg_connectors.kafka.connection import Connection
 
 T = TypeVar("T")
+
+_CHECKPOINT_THREADS = 4
+"""Enough to overlap the waits for a disk or an object store, however many shards there are."""
 
 
 class StoppedError(Exception):
@@ -28,6 +29,7 @@ class Context:
     admin: Admin
     outbox: Outbox
     metrics: Metrics
+    checkpoints: Background
     stop: threading.Event
     """Set to have the loop leave in order."""
 
@@ -38,13 +40,9 @@ class Context:
         """Check the client settings. Nothing here waits for Kafka."""
         connection, metrics = options.connection(), Metrics()
         admin = Admin(connection)
-        letters = open_dead_letters(
-            options.dead_letter_topic, connection, Folder(options.state), shared=shared_state
-        )
-        output = None
-        if options.output_topic:
-            output = OutputTopic(options.output_topic, connection, admin, metrics)
-        return cls(options, connection, admin, Outbox(letters, output), metrics, stop)
+        outbox = Outbox(options, connection, admin, metrics, shared_state=shared_state)
+        checkpoints = Background("checkpoint", _CHECKPOINT_THREADS)
+        return cls(options, connection, admin, outbox, metrics, checkpoints, stop)
 
     def wait(self, future: Future[T]) -> T:
         """The result of work that needs Kafka, unless the service is stopped while it waits."""

@@ -73,5 +73,10 @@ class Metrics:
             "streamseg_lag", "Offsets not yet consumed.", ["topic", "partition"], registry=registry
         )
         self.kafka_up = Gauge(
-            "streamseg_kafka_up", "1 while Kafka answers for every topic.", registry=registry
+            "streamseg_kafka_up", "1 while Kafka answers for every partition.", registry=registry
+        )
+        self.offline = Gauge(
+            "streamseg_offline_partitions",
+            "Partitions that have no leader, or whose leader does not answer.",
+            registry=registry,
         )

@@ -80,7 +80,7 @@ class KafkaOptions(Options):
     kafka_timeout: Duration = option(
         timedelta(seconds=45),
         "SPAN",
-        "After so long without progress, produce and --until-end give up, and /healthz fails.",
+        "After so long without progress, produce and --until-end give up; a hang fails /healthz.",
     )
 
     @field_validator("kafka")
@@ -149,7 +149,9 @@ class RunOptions(KafkaOptions):
     tombstones: Literal["skip", "forget"] = option(
         "skip", "skip|forget", "What a message without a value does to the user in its key."
     )
-    schema_registry: str | None = option(None, "URL", "The Schema Registry, for Avro messages.")
+    schema_registry: str | None = option(
+        None, "URL", "The Schema Registry, for Avro and Protobuf messages."
+    )
     registry_option: Pairs = option(
         [], "NAME=VALUE", "A setting of the registry's client; repeatable, and ${VAR} is read too."
     )

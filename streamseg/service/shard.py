@@ -2,18 +2,20 @@
 
 import logging
 import time
-from collections.abc import Callable
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import pyarrow as pa
+
+from streamseg.columnar.arrays import Bools
 from streamseg.engine.engine import Engine
 from streamseg.errors import StreamsegError
-from streamseg.service.background import Background
 from streamseg.service.context import Context
 from streamseg.storage.bundle import Bundle
 from streamseg_connectors.errors import ConnectorError
-from streamseg_connectors.kafka.admin import Offsets, Partition
+from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
 
 log = logging.getLogger(__name__)
 
@@ -35,21 +37,30 @@ class Progress:
 
 def saved_offsets(inputs: dict[str, Any]) -> dict[Partition, int]:
     """The offsets in a checkpoint's ``inputs``."""
+    # Older versions could save librdkafka's -1001 for a partition that they had not read.
+    return {part: at for part, at in _by_partition(inputs, "offsets").items() if at >= 0}
+
+
+def _by_partition(inputs: dict[str, Any], field: str) -> dict[Partition, int]:
     return {
-        Partition(topic, int(number)): offset
+        Partition(topic, int(number)): value
         for topic, saved in inputs.get("kafka", {}).items()
-        for number, offset in saved["offsets"].items()
+        for number, value in saved.get(field, {}).items()
     }
 
 
 class Shard:
-    """``commit`` tells the group of saved offsets. It runs on the checkpoints' thread."""
+    """``commit`` tells the group of saved offsets. It runs on a checkpoint's thread."""
 
     def __init__(
         self, engine: Engine, store: Saver, commit: Callable[[Offsets], None], context: Context
     ) -> None:
         self.engine = engine
         self.offsets = saved_offsets(engine.inputs)
+        self.epochs = _by_partition(engine.inputs, "epochs")
+        """The leader epoch of the message before each offset, where it is known."""
+        self.start_times = _by_partition(engine.inputs, "start_times")
+        """For partitions with no offset yet: the time from which to read, in milliseconds."""
         self.topic_ids: dict[str, str | None] = {
             topic: saved["id"] for topic, saved in engine.inputs.get("kafka", {}).items()
         }
@@ -59,7 +70,6 @@ class Shard:
         """Why the last checkpoint failed."""
         self.output = context.outbox.attach(engine)
         self._store, self._commit, self._context = store, commit, context
-        self._thread = Background("checkpoint")
         self._writing: Future[None] | None = None
         self._delivered: Future[Any] = Future()
         self._retelling: Future[None] | None = None
@@ -97,7 +107,7 @@ class Shard:
             self._writing = self._start()
         elif self._untold:
             self._put_off()
-            self._retelling = self._thread.submit(self._tell_group)
+            self._retelling = self._context.checkpoints.submit(self._tell_group)
 
     def checkpoint(self) -> None:
         """Save all that is unsaved before returning, or raise."""
@@ -122,15 +132,7 @@ class Shard:
         """Step 1, the only one that holds up the consumer: copy the state with its offsets."""
         started = time.monotonic()
         self._put_off()
-        self.engine.inputs["kafka"] = {
-            topic: {
-                "id": topic_id,
-                "offsets": {
-                    str(p.number): at for p, at in self.offsets.items() if p.topic == topic
-                },
-            }
-            for topic, topic_id in self.topic_ids.items()
-        }
+        self.engine.inputs["kafka"] = self._positions()
         bundle, progress = self.engine.dump(), self.progress()
         delivered = self._context.outbox.flush(self.output)
         self._context.metrics.checkpoint_pause.observe(time.monotonic() - started)
@@ -146,7 +148,17 @@ class Shard:
             self._tell_group()
 
         self._delivered = delivered
-        return self._thread.submit(finish)
+        return self._context.checkpoints.submit(finish)
+
+    def _positions(self) -> dict[str, dict[str, Any]]:
+        saved: dict[str, dict[str, Any]] = {
+            topic: {"id": topic_id, "offsets": {}} for topic, topic_id in self.topic_ids.items()
+        }
+        fields = {"offsets": self.offsets, "epochs": self.epochs, "start_times": self.start_times}
+        for field, values in fields.items():
+            for (topic, number), value in values.items():
+                saved[topic].setdefault(field, {})[str(number)] = value
+        return saved
 
     def _tell_group(self) -> None:
         try:
@@ -160,12 +172,7 @@ class Shard:
             self._untold = False
 
     def _await(self, writing: Future[None]) -> None:
-        patience = self._context.options.kafka_timeout.total_seconds()
-        if not wait([self._delivered], patience).done:
-            raise StreamsegError(
-                f"no checkpoint was made, because Kafka has not confirmed the messages sent to it "
-                f"within {patience:g} s; the next run repeats the work since the last checkpoint"
-            )
+        self._context.outbox.await_delivery(self._delivered, self._context.stop)
         self._collect(writing)
 
     def _collect(self, writing: Future[None]) -> None:
@@ -178,3 +185,36 @@ class Shard:
             self.failure = None
             self._owed = max(self._owed - 1, 0)
         self._writing = None
+
+
+class Host(Protocol):
+    """Whoever keeps the shards for the consumer loop: a single worker, or a cluster's member.
+
+    The loop never joins a group. It reads exactly the partitions for which its host has a shard,
+    each from that shard's offset. Calls come from the loop's thread, but for ``owns``.
+    """
+
+    def tick(self, topics: Mapping[str, Topic]) -> bool | None:
+        """Between batches, and many times a second when idle: take or drop shards, and refit.
+
+        ``topics`` is as Kafka last told, and empty until then. Returns True if more work is
+        waiting, so that the loop does not wait for messages.
+        """
+
+    def shard_for(self, partition: Partition) -> Shard | None:
+        """Who takes this partition's messages now. The loop also paces its checkpoints."""
+
+    def screen(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
+        """The rows of a checked batch that the shard must not count, each with the reason.
+
+        They become dead letters. An exception stops the service before the batch counts.
+        """
+
+    def owns(self, shard: Shard, users: pa.StringArray) -> Bools:
+        """Which of the output topic's users the shard answers for."""
+
+    def finished(self, ends: Offsets) -> bool:
+        """With ``--until-end``, while every shard here is at its ends: may the loop stop?"""
+
+    def close(self, *, at_end: bool) -> None:
+        """Leave in order, with a checkpoint. Not called after an error, which acts as a crash."""

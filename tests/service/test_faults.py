@@ -183,7 +183,7 @@ def test_the_service_outlasts_a_broker_that_is_down_or_restarted(own_broker, lau
 
     send(broker, topic, events[1000:2000])
     broker.stop(kill=True)
-    service.until(lambda: service.get("/healthz").status_code == 503)
+    service.until(lambda: service.get("/readyz").status_code == 503)
     assert service.get(f"/v1/users/{events[0]['user']}").status_code == 200
     broker.start()
     send(broker, topic, events[2000:])

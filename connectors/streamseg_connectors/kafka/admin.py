@@ -1,10 +1,16 @@
-"""Questions about topics, and their creation."""
+"""Questions about topics, and their creation.
+
+On a cluster of several brokers an answer can be partial, and librdkafka has two ways to show it.
+It fails a request for offsets as a whole if one partition in it has no leader. And if a leader does
+not answer in time, it reports success, with the offset -1001 for that leader's partitions.
+"""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from confluent_kafka import (
     IsolationLevel,
@@ -23,11 +29,13 @@ from confluent_kafka.admin import (  # type: ignore[attr-defined]
 )
 
 from streamseg_connectors.errors import ConnectorError, UnusableInputError
-from streamseg_connectors.kafka.connection import Connection, UnavailableError
+from streamseg_connectors.kafka.connection import Connection, MissingTopicError
 
 log = logging.getLogger(__name__)
 
 _TIMEOUT = 5.0
+"""Seconds for one request: long for a busy broker, and short beside a probe's patience."""
+_NONE_SO_LATE = -1
 _REFUSALS = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
@@ -56,13 +64,16 @@ class Topic:
     name: str
     id: str | None
     """Changes when the topic is recreated. None where the broker has no topic ids."""
+    partitions: list[Partition]
     first: Offsets
+    """This and ``end`` lack the partitions that are offline."""
     end: Offsets
     """Just past the last message, or at the first one of a transaction that is still open."""
 
-
-class MissingTopicError(UnavailableError):
-    """The cluster answers, but has no such topic."""
+    @property
+    def offline(self) -> list[Partition]:
+        """The partitions that have no leader, or whose leader did not answer."""
+        return [partition for partition in self.partitions if partition not in self.end]
 
 
 def topic_partitions(offsets: Offsets) -> list[TopicPartition]:
@@ -83,15 +94,27 @@ class Admin:
             if found.error:
                 raise KafkaException(found.error)
             partitions = [Partition(name, number) for number in sorted(found.partitions)]
-            first = self._offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
-            end = self._offsets(partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
-            return Topic(name, self._id(name) if _has_controller(cluster) else None, first, end)
+            led = [p for p in partitions if found.partitions[p.number].leader in cluster.brokers]
+            topic_id = self._id(name) if _has_controller(cluster) else None
+            specs = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
+            first, end = map(_answers, [self._ask(dict.fromkeys(led, spec)) for spec in specs])
+        online = [p for p in led if min(first.get(p, -1), end.get(p, -1)) >= 0]
+        first, end = ({p: offsets[p] for p in online} for offsets in (first, end))
+        return Topic(name, topic_id, partitions, first, end)
 
-    def offsets_at(self, topic: Topic, milliseconds: int) -> Offsets:
-        """Each partition's first message at or after a time, or else its end."""
+    def offsets_at(self, topic: Topic, milliseconds: Mapping[Partition, int]) -> Offsets:
+        """Each partition's first message at or after its time, or else its end.
+
+        A partition that is offline is left out.
+        """
+        specs = {
+            partition: OffsetSpec.for_timestamp(max(time, 0))
+            for partition, time in milliseconds.items()
+            if partition in topic.end
+        }
         with self._asking(topic.name):
-            found = self._offsets(topic.end, OffsetSpec.for_timestamp(max(milliseconds, 0)))
-        return {part: topic.end[part] if offset < 0 else offset for part, offset in found.items()}
+            found = _answers(self._ask(specs))
+        return {part: topic.end[part] if at == _NONE_SO_LATE else at for part, at in found.items()}
 
     def ensure(self, name: str, *, partitions: int | None = None, compacted: bool = False) -> None:
         """Create a topic unless it exists, by default with the broker's number of partitions."""
@@ -107,16 +130,14 @@ class Admin:
             elif compacted:
                 self._expect_compaction(name)
 
-    def _offsets(self, partitions: Iterable[Partition], which: OffsetSpec) -> Offsets:
-        answers = self._client.list_offsets(
-            {TopicPartition(*partition): which for partition in partitions},
+    def _ask(self, specs: Mapping[Partition, OffsetSpec]) -> dict[TopicPartition, Future[Any]]:
+        if not specs:
+            return {}
+        return self._client.list_offsets(
+            {TopicPartition(*partition): spec for partition, spec in specs.items()},
             isolation_level=IsolationLevel.READ_COMMITTED,
             request_timeout=_TIMEOUT,
         )
-        return {
-            Partition(asked.topic, asked.partition): answer.result().offset
-            for asked, answer in answers.items()
-        }
 
     def _id(self, name: str) -> str | None:
         answers = self._client.describe_topics(TopicCollection([name]), request_timeout=_TIMEOUT)
@@ -156,6 +177,19 @@ class Admin:
                 raise kind(f"topic {topic!r} cannot be used: {reason}") from None
             raise self._connection.unavailable(error) from None
         self._client.poll(0)  # delivers the client's log
+
+
+def _answers(asked: Mapping[TopicPartition, Future[Any]]) -> dict[Partition, int]:
+    """The offsets that a leader did give. A refusal is raised, since waiting will not cure it."""
+    offsets = {}
+    for part, answer in asked.items():
+        try:
+            if (offset := answer.result().offset) >= _NONE_SO_LATE:
+                offsets[Partition(part.topic, part.partition)] = offset
+        except KafkaException as error:
+            if error.args[0].code() in _REFUSALS:
+                raise
+    return offsets
 
 
 def _has_controller(cluster: ClusterMetadata) -> bool:

@@ -17,10 +17,15 @@ Client = TypeVar("Client")
 
 _SECRET_NAME = re.compile(r"password|secret|passphrase|token$|\.pem$|jaas|\.config$|user\.info")
 _REPEAT_AFTER = 30.0
+"""Seconds before a warning is given again, as in librdkafka's own log."""
 
 
 class UnavailableError(ConnectorError):
     """A broker or a registry did not answer, or refused; asking again later may work."""
+
+
+class MissingTopicError(UnavailableError):
+    """The cluster answers, but has no such topic."""
 
 
 class Connection:

@@ -2,62 +2,55 @@
 
 import logging
 import threading
+import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
+from operator import itemgetter
 from queue import Empty, Full, Queue
 from typing import Self
 
+import numpy as np
 from confluent_kafka import Message
 
+from streamseg.columnar.arrays import Int64s
 from streamseg.service.background import Background
 from streamseg.service.consumer.decoder import Decoder, Reading
 from streamseg.service.context import Context
 from streamseg.service.shard import Shard
-from streamseg_connectors.kafka.admin import Partition
 from streamseg_connectors.kafka.connection import UnavailableError
-from streamseg_connectors.kafka.reader import LINGER, Reader, Run
+from streamseg_connectors.kafka.reader import Cursor, Position, Reader
 
 log = logging.getLogger(__name__)
 
 _AHEAD = 8
+"""Batches that may wait, so that a short pause in the counting does not stop the fetching."""
 _RETRY_AFTER = 1.0
-
-
-@dataclass(eq=False)
-class Cursor:
-    """One unbroken pass through a partition. A new one starts after any change of place."""
-
-    partition: Partition
-    shard: Shard
-    start: int
-    stop: int | None
-    out_of_range: bool = False
-    """Set by the fetcher when the broker does not have the next offset."""
+"""Seconds between two requests to a registry that is down."""
 
 
 @dataclass(frozen=True)
-class Parcel:
-    """A batch for one shard."""
+class Fetched:
+    """One shard's part of a batch."""
 
     shard: Shard
-    reached: dict[Cursor, int]
+    reached: dict[Cursor, Position]
     messages: list[Message]
     reading: Reading | None
-    """None when offsets have advanced over no message."""
+    """None when positions have advanced over no message."""
 
 
 class Fetcher:
     def __init__(self, decoder: Decoder, context: Context) -> None:
-        self.plan: Mapping[Partition, Cursor] = {}
-        """What to read. Its owner replaces it, and never changes it."""
+        self.plan: Mapping[Cursor, Shard] = {}
+        """What to read, and for whom. Its owner replaces it, and never changes it."""
         self.held_up_by: str | None = None
         """Why the batch in hand cannot be decoded just now."""
         self._decoder = decoder
         self._reader = Reader(context.connection, context.options.group)
-        self._parcels: Queue[Parcel] = Queue(_AHEAD)
+        self._batches: Queue[list[Fetched]] = Queue(_AHEAD)
         self._closed = threading.Event()
 
     def __enter__(self) -> Self:
@@ -68,45 +61,37 @@ class Fetcher:
         self._closed.set()
         self._fetching.exception()
 
-    def next(self) -> Parcel | None:
-        """The next parcel that is still in the plan, if one comes within a moment."""
+    def next(self, timeout: float) -> list[Fetched]:
+        """What is still in the plan of the next batch, if one comes in time."""
         try:
-            parcel = self._parcels.get(timeout=LINGER)
+            batch = self._batches.get(timeout=timeout)
         except Empty:
             if self._fetching.done():
                 self._fetching.result()
-            return None
-        current = all(self.plan.get(cursor.partition) is cursor for cursor in parcel.reached)
-        return parcel if current else None
+            return []
+        return [part for part in batch if part.reached.keys() <= self.plan.keys()]
 
     def _fetch(self) -> None:
-        held: Mapping[Partition, Cursor] = {}
+        plan: Mapping[Cursor, Shard] = {}
         with self._reader as reader:
             while not self._closed.is_set():
-                if (plan := self.plan) is not held:
-                    reader.remove([part for part in held if plan.get(part) is not held[part]])
-                    reader.add({p: new.start for p, new in plan.items() if held.get(p) is not new})
-                    held = plan
-                runs = {held[partition]: run for partition, run in reader.poll().items()}
-                for parcel in self._parcels_of(runs):
-                    self._hand_over(parcel)
-                for partition in reader.out_of_range:
-                    held[partition].out_of_range = True
+                if self.plan is not plan:
+                    plan = self.plan
+                    reader.follow(plan)
+                by_shard: defaultdict[Shard, dict[Cursor, list[Message]]] = defaultdict(dict)
+                for cursor, messages in reader.poll().items():
+                    by_shard[plan[cursor]][cursor] = messages
+                if by_shard:
+                    self._hand_over([self._decode(*part) for part in by_shard.items()])
 
-    def _parcels_of(self, runs: dict[Cursor, Run]) -> Iterator[Parcel]:
-        by_shard: defaultdict[Shard, dict[Cursor, Run]] = defaultdict(dict)
-        for cursor, run in runs.items():
-            by_shard[cursor.shard][cursor] = run if cursor.stop is None else run.until(cursor.stop)
-        for shard, own in by_shard.items():
-            messages = list(chain.from_iterable(run.messages for run in own.values()))
-            reading = self._decode(messages, shard) if messages else None
-            if self._closed.is_set():
-                return
-            yield Parcel(
-                shard, {cursor: run.next_offset for cursor, run in own.items()}, messages, reading
-            )
+    def _decode(self, shard: Shard, polled: dict[Cursor, list[Message]]) -> Fetched:
+        messages = list(chain.from_iterable(polled.values()))
+        reading = self._read(messages, shard) if messages else None
+        if reading and shard.engine.settings.window:
+            reading.batch = replace(reading.batch, received=_received(messages)[reading.origins])
+        return Fetched(shard, {cursor: cursor.position for cursor in polled}, messages, reading)
 
-    def _decode(self, messages: list[Message], shard: Shard) -> Reading | None:
+    def _read(self, messages: list[Message], shard: Shard) -> Reading | None:
         """Waits for a registry that is down: its outage says nothing about the messages."""
         while not self._closed.is_set():
             try:
@@ -121,8 +106,15 @@ class Fetcher:
                 return reading
         return None
 
-    def _hand_over(self, parcel: Parcel) -> None:
+    def _hand_over(self, batch: list[Fetched]) -> None:
         while not self._closed.is_set():
             with suppress(Full):
-                self._parcels.put(parcel, timeout=0.1)
+                self._batches.put(batch, timeout=0.1)
                 return
+
+
+def _received(messages: list[Message]) -> Int64s:
+    """Kafka's timestamps in microseconds. Producers set them, so the wall clock bounds them too."""
+    now = time.time_ns() // 1_000_000
+    stamps = np.fromiter(map(itemgetter(1), map(Message.timestamp, messages)), np.int64)
+    return np.where((stamps > 0) & (stamps < now), stamps, now) * 1000

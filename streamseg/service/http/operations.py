@@ -21,12 +21,12 @@ def add_operation_routes(
 ) -> None:
     @app.get("/healthz", tags=["operations"], response_model=schema.Health)
     async def check_health() -> Response:
-        """Fails when the consumer has stalled. For a liveness probe."""
+        """Fails when the consumer hangs although Kafka answers, so that a restart would help."""
         return _verdict(status().stalled)
 
     @app.get("/readyz", tags=["operations"], response_model=schema.Health)
     async def check_readiness() -> Response:
-        """Fails also while the service is starting. For a readiness probe."""
+        """Fails also while the service is starting, or Kafka or the disk holds it up."""
         now = status()
         return _verdict(now.stalled or now.waiting)
 
@@ -36,7 +36,7 @@ def add_operation_routes(
         text = await asyncio.to_thread(generate_latest, registry)
         # A worker's own metrics matter most just when a shard is out of reach.
         with suppress(NotReadyError, TimeoutError):
-            text += _census_metrics(await asyncio.wait_for(source.statistics(), timeout=2))
+            text += _segment_metrics(await asyncio.wait_for(source.statistics(), timeout=2))
         return Response(text, media_type=_PROMETHEUS_TEXT)
 
 
@@ -44,7 +44,7 @@ def _verdict(trouble: str | None) -> Response:
     return problem(503, trouble, RETRY_AFTER) if trouble else reply({"status": "ok"})
 
 
-def _census_metrics(statistics: SegmentStatistics) -> bytes:
+def _segment_metrics(statistics: SegmentStatistics) -> bytes:
     """Made anew for each scrape, so that a segment that is gone leaves no series behind."""
     registry = CollectorRegistry()
     version = statistics.model.version if statistics.model else 0
