@@ -1,7 +1,8 @@
 """Logs with planted segments, for trying things out and for measuring accuracy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,17 @@ DEPARTMENTS = (
 START = 1_735_689_600  # 2025-01-01 UTC
 SPAN = 30 * 86_400
 ITEMS_A_CATEGORY = 200
+TASTES = (
+    *("baking", "camping", "chess", "cycling", "fishing", "gardening"),
+    *("jazz", "knitting", "painting", "running", "sailing", "yoga"),
+)
+_GOODS = ("book", "kit", "bag", "mug", "poster", "gift set", "calendar", "magazine")
+_POPULARITY = 0.7
+"""An item's sales fall with its rank to this power: a long tail, as in real shops."""
+_ACTIVITY = 0.8
+"""The standard deviation of the logarithm of a user's events: a few have ten times the usual."""
+_LIKED = 0.7
+"""How often an item gets the label that its user's segment leans to, beyond a uniform draw."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +34,8 @@ class Simulation:
     """A log, and what only its maker knows."""
 
     log: pa.Table
-    """user, item, label, category, time (epoch seconds), in time order. No item is met twice."""
+    """user, item, label, category, time (epoch seconds), in time order. No item is met twice.
+    A log of tastes also has a title, and need not have labels."""
     truth: pa.Table
     """user, segment: one row for each user in the log."""
     bayes: float
@@ -87,14 +100,85 @@ def plant(
         "category": pa.array(_category_names(rates.shape[1])).take(category),
         "time": START + np.arange(len(user)) * SPAN // len(user),
     }
+    return _with_truth(log, user, segment, (own[category, label] for own in rates))
+
+
+def simulate_tastes(
+    *,
+    users: int = 5_000,
+    segments: int = 4,
+    categories: int = 12,
+    items: int = 1_200,
+    events: float = 20,
+    focus: float = 0.5,
+    labels: Sequence[str] = (),
+    shares: Sequence[float] | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """A shop whose segments each favour their own items, which are spread over all categories.
+
+    A user makes on average ``events`` draws: the share ``focus`` from their segment's items, and
+    the rest from everything. With a ``focus`` of 0, choices are pure noise. With ``labels``, each
+    segment also leans to a random one on each item, so all have the same label rates.
+    ``shares`` are the segments' sizes, equal by default.
+    """
+    random = np.random.default_rng(seed)
+    owner = np.arange(items) % segments
+    popularity = (1.0 + np.arange(items) // segments) ** -_POPULARITY
+    own = (owner == np.arange(segments)[:, None]) * popularity
+    chances = focus * own / own.sum(axis=1, keepdims=True)
+    chances += (1 - focus) * popularity / popularity.sum()
+
+    sizes = np.ones(segments) if shares is None else np.array(shares)
+    segment = random.choice(segments, users, p=sizes / sizes.sum())
+    activity = random.lognormal(-(_ACTIVITY**2) / 2, _ACTIVITY, users)
+    user = np.repeat(np.arange(users), 1 + random.poisson((events - 1) * activity))
+    item = np.empty_like(user)
+    for index, chance in enumerate(chances):
+        theirs = segment[user] == index
+        item[theirs] = random.choice(items, theirs.sum(), p=chance)
+    user, item = np.divmod(random.permutation(np.unique(user * items + item)), items)
+
+    log = {"user": _numbered("u", user), "item": _numbered("i", item)}
+    lean, label = np.zeros((segments, items), np.int64), np.zeros_like(item)
+    if labels:
+        lean = random.integers(len(labels), size=lean.shape)
+        at_random = random.integers(len(labels), size=len(item))
+        label = np.where(random.random(len(item)) < _LIKED, lean[segment[user], item], at_random)
+        log["label"] = pa.array(labels, pa.string()).take(label)
+    log |= {
+        "category": pa.array(_category_names(categories)).take(item // segments % categories),
+        "time": START + np.arange(len(user)) * SPAN // len(user),
+        "title": pa.array([_title(number, segments) for number in range(items)]).take(item),
+    }
+    otherwise = (1 - _LIKED) / max(len(labels), 1)
+    likelihoods = (
+        chance[item] * (otherwise + _LIKED * (leans[item] == label))
+        for chance, leans in zip(chances, lean, strict=True)
+    )
+    return _with_truth(log, user, segment, likelihoods)
+
+
+def _with_truth(
+    log: dict[str, Any], user: Int64s, segment: Int64s, likelihoods: Iterable[Floats]
+) -> Simulation:
+    """``likelihoods`` holds, for each planted segment, its probability of each event."""
     present = np.flatnonzero(np.bincount(user))
     truth = {"user": _numbered("u", present), "segment": segment[present]}
-    shares = np.bincount(segment, minlength=len(rates)) / len(segment)
     with np.errstate(divide="ignore"):
-        evidence = [np.bincount(user, np.log(own)[category, label]) for own in rates]
+        evidence = [np.bincount(user, np.log(own)) for own in likelihoods]
+        shares = np.bincount(segment, minlength=len(evidence)) / len(segment)
         best = (np.transpose(evidence) + np.log(shares)).argmax(axis=1)
     bayes = float(np.mean(best[present] == segment[present]))
     return Simulation(pa.table(log), pa.table(truth), bayes)
+
+
+def _title(item: int, segments: int) -> str:
+    """Such as "Chess mug no. 2": the taste that it belongs to shows in an item's name."""
+    rank, owner = divmod(item, segments)
+    taste = TASTES[owner] if segments <= len(TASTES) else f"hobby {owner}"
+    edition, kind = divmod(rank, len(_GOODS))
+    return f"{taste.capitalize()} {_GOODS[kind]}" + f" no. {edition + 1}" * (edition > 0)
 
 
 def _numbered(prefix: str, numbers: Int64s) -> pa.Array:

@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from streamseg.simulation import plant, simulate
+from streamseg.simulation import plant, simulate, simulate_tastes
 
 
 def test_a_log_has_the_asked_shape_and_repeats_no_item():
@@ -34,6 +34,26 @@ def test_with_one_event_each_the_bayes_limit_is_the_planted_rate():
     assert made.bayes == pytest.approx(0.8, abs=0.01)
 
 
+def test_planted_tastes_show_in_the_titles_that_a_segment_chooses():
+    made = simulate_tastes(users=1000, segments=2, focus=0.5)
+    log = made.log.join(made.truth, "user").to_pandas()
+    baking = log["title"].str.startswith("Baking").groupby(log["segment"]).mean()
+
+    assert baking.tolist() == pytest.approx([0.75, 0.25], abs=0.03)
+    assert "label" not in made.log.column_names
+    assert not log.duplicated(["user", "item"]).any()
+
+
+def test_without_focus_only_labels_tell_the_segments_apart_and_their_rates_are_equal():
+    assert simulate_tastes(users=2000, focus=0).bayes < 0.3
+    made = simulate_tastes(users=2000, focus=0, labels=("no", "yes"))
+    log = made.log.join(made.truth, "user").to_pandas()
+
+    assert made.bayes > 0.9
+    rates = (log["label"] == "yes").groupby(log["segment"]).mean()
+    assert rates.tolist() == pytest.approx([0.5] * 4, abs=0.05)
+
+
 def test_the_command_writes_a_log_whose_segments_replay_recovers(cli, tmp_path):
     cli("simulate", "--out", "log.parquet", "--truth", "truth.csv", "--users", 600, "--missing", 0)
     cli("replay", "log.parquet", "--out", "found.csv")
@@ -51,6 +71,8 @@ def test_the_command_writes_a_log_whose_segments_replay_recovers(cli, tmp_path):
     [
         (["--missing", "1"], "--missing"),
         (["--missing", "nan"], "--missing"),
+        (["--by", "choices", "--focus", "2"], "--focus"),
+        (["--by", "choices", "--items", "3"], "--items"),
         (["--users", "0"], "--users"),
         (["--users", "99999999"], "lower --users"),
         (["--labels", "a,a"], "--labels"),
