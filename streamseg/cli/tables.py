@@ -1,6 +1,6 @@
 """The files that commands read and write: their arguments, and a check before the work."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Protocol
 
@@ -15,7 +15,7 @@ Paths = Annotated[
     list[str],
     typer.Argument(
         metavar="LOG...",
-        help="CSV or another table, JSON or Parquet; a folder of them; - for standard input.",
+        help="CSV, JSON, Parquet or Excel; a folder or zip of them; - for standard input.",
     ),
 ]
 Rejects = Annotated[
@@ -39,17 +39,18 @@ class Tables(Protocol):
     def scores_tables(self) -> Iterator["pa.Table"]: ...
 
 
-def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[str | Path] = ()) -> None:
+def check_outputs(outputs: dict[str, Path | None], inputs: Sequence[str | Path] = ()) -> None:
     """Refuse at the start what could not be written at the end, or would replace another file."""
-    from streamseg_connectors.files import check_writable
+    from streamseg_connectors.files import check_writable, is_read
 
-    taken = {Path(path).resolve(): "is also read" for path in inputs}
+    taken: dict[Path, str] = {}
     for option, path in outputs.items():
         if path is not None:
             check_writable(path, table=option in ("--out", "--scores"))
-            if clash := taken.get(path.resolve()):
-                raise InputError(f"{option} {path} {clash}: choose another name")
-            taken[path.resolve()] = f"is also given as {option}"
+            if is_read(path, map(str, inputs)):
+                raise InputError(f"{option} {path} is also read: choose another name")
+            if (other := taken.setdefault(path.resolve(), option)) != option:
+                raise InputError(f"{option} {path} is also given as {other}: choose another name")
 
 
 def write_tables(source: Tables, out: Path | None, scores: Path | None) -> None:

@@ -187,7 +187,11 @@ class _Reader:
 
     def _categories(self, rows: Rows, found: Found, faults: Faults) -> Coded[Names]:
         if self._indicators is None:
-            return read_categories(values_of(rows, found.get("category", ()), lists=True), faults)
+            columns = found.get("category", ())
+            values = values_of(rows, columns, lists=True)
+            if columns and columns[0].endswith(":token_seq"):  # RecBole puts spaces between them.
+                values = pc.replace_substring(trimmed(values), " ", "|")
+            return read_categories(values, faults)
         names = [rows.layout.names[position - 1] for position in self._indicators]
         word = "column " if rows.layout.kind == "numbered" else ""
         return read_indicators({word + name: values_of(rows, (name,)) for name in names}, faults)

@@ -4,7 +4,6 @@ import bz2
 import gzip
 import json
 import lzma
-import zipfile
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -81,6 +80,9 @@ FORMS = {
     "gzip": gzip.compress(CSV.encode()),
     "gzip in two members": gzip.compress(CSV[:50].encode()) + gzip.compress(CSV[50:].encode()),
     "bz2": bz2.compress(CSV.encode()),
+    "xz": lzma.compress(CSV.encode()),
+    "xz in two streams": lzma.compress(CSV[:50].encode()) + lzma.compress(CSV[50:].encode()),
+    "r row names": f"{HEAD}\n" + "".join(f"{n},{r}\n" for n, r in enumerate(BODY.splitlines(), 1)),
     "zstd": pa.compress(LINES.encode(), "zstd", asbytes=True),
     "json lines": LINES,
     "json lines with blank lines": "\n" + LINES.replace("\n", "\r\n \r\n"),
@@ -89,6 +91,7 @@ FORMS = {
     "json array, indented": json.dumps(RECORDS, indent=2, ensure_ascii=False).encode("utf-8-sig"),
     "json array in a code fence": f"```json\n{json.dumps(RECORDS, indent=1)}\n```\n",
     "json objects, indented": "\n".join(json.dumps(record, indent=2) for record in RECORDS),
+    "json array in a wrapper": json.dumps({"count": 4, "rows": RECORDS, "next": None}),
     "json in an envelope": "\n".join(json.dumps({"payload": record}) for record in RECORDS),
 }
 
@@ -250,7 +253,8 @@ def test_a_partitioned_folder_gives_back_the_column_in_its_names(tmp_path):
         (b"PAR1 and no more", "damaged Parquet"),
         (json.dumps(RECORDS)[:-30], "after record 3 is cut off"),
         (CSV.encode("utf-16")[:-1], "damaged UTF-16"),
-        (lzma.compress(CSV.encode()), "xzcat"),
+        (lzma.compress(CSV.encode())[:-20], "damaged or cut off"),
+        (b"\xd0\xcf\x11\xe0" + bytes(99), "save it as .xlsx"),
         (bytes(1000), "not a text file"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
@@ -258,13 +262,6 @@ def test_a_partitioned_folder_gives_back_the_column_in_its_names(tmp_path):
 def test_a_file_that_cannot_be_read_whole_is_refused_by_name(tmp_path, content, message):
     with pytest.raises(UnusableInputError, match=rf"log\.csv.*{message}"):
         read(write(tmp_path, content))
-
-
-def test_a_workbook_is_refused_with_the_way_out(tmp_path):
-    with zipfile.ZipFile(tmp_path / "log.xlsx", "w") as book:
-        book.writestr("xl/workbook.xml", "")
-    with pytest.raises(UnusableInputError, match="save the sheet as CSV"):
-        read(tmp_path / "log.xlsx")
 
 
 @pytest.mark.parametrize("content", ["", "\n\n", ",,,\n", HEAD, "[]", "\ufeff"])

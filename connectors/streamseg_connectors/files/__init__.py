@@ -1,7 +1,7 @@
 """Files as people have them, in; tables, whole or not at all, out."""
 
 from streamseg_connectors.files.reading import read_rows
-from streamseg_connectors.files.sources import Meter, name_of, total_size
+from streamseg_connectors.files.sources import Meter, is_read, name_of, total_size
 from streamseg_connectors.files.writing import (
     check_writable,
     table_writer,
@@ -13,6 +13,7 @@ from streamseg_connectors.files.writing import (
 __all__ = [
     "Meter",
     "check_writable",
+    "is_read",
     "name_of",
     "read_rows",
     "table_writer",

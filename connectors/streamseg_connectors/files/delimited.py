@@ -17,7 +17,7 @@ import pyarrow.csv
 
 from streamseg_connectors.buffers import owned, strings, text_bytes, whole
 from streamseg_connectors.files.dialect import Dialect, find_dialect
-from streamseg_connectors.files.fields import SPACE, Record, Splitter, is_open
+from streamseg_connectors.files.fields import SPACE, Record, Splitter, is_open, is_well_quoted
 from streamseg_connectors.files.text import line_ends
 from streamseg_connectors.limits import MAX_ROW_BYTES
 from streamseg_connectors.rows import TOO_LONG, Fault, Rows, Wanted, picked, table_of
@@ -34,7 +34,7 @@ _BLANK = " \t\x1a"
 
 
 def delimited_rows(
-    name: str, blocks: Iterable[bytes], wanted: Wanted, known: Wanted
+    name: str, blocks: Iterable[bytes], wanted: Wanted, known: Wanted, separator: str | None
 ) -> Iterator[Rows]:
     """The rows in blocks of whole lines. A table that has only a header gives one empty part."""
     blocks, line = iter(blocks), 1
@@ -44,7 +44,7 @@ def delimited_rows(
             line += block.count(b"\n")
             continue
         sample = block[: block.find(b"\n", start.end() + _PIECE_BYTES) + 1 or None]
-        dialect = find_dialect(name, sample.decode(), known)
+        dialect = find_dialect(name, sample.decode(), known, separator)
         *above, data = block.split(b"\n", dialect.skip)
         _mention_preamble(name, above[: dialect.top], line)
         table = _Table(name, dialect, wanted, line + dialect.skip)
@@ -182,6 +182,10 @@ def _is_plain(block: bytes, separator: str) -> bool:
         return b'"' not in block and _STAND_IN not in block
     if b'"' not in block:
         return True
+    if b'\\"' in block:
+        doubtful = (line for line in block.split(b"\n") if b'\\"' in line)
+        if not all(is_well_quoted(line.decode(), separator) for line in doubtful):
+            return False
     padded = rb"(?m)(?:^|" + re.escape(separator.encode()) + rb') +"'
     if separator != SPACE and b' "' in block and re.search(padded, block):
         return False

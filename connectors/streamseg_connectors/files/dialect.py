@@ -1,5 +1,6 @@
 """Finds a table's separator and header in its first lines."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.files.fields import SPACE, Splitter
 from streamseg_connectors.limits import MAX_COLUMNS
 from streamseg_connectors.rows import Layout, Wanted
+
+log = logging.getLogger(__name__)
 
 # Of two that fit equally well, the earlier wins. A comma is more often inside a value (4,5) than
 # a semicolon is, and a pipe often joins categories.
@@ -36,19 +39,24 @@ class Dialect:
     """The lines above its first row of data."""
 
 
-def find_dialect(name: str, text: str, known: Wanted) -> Dialect:
+def find_dialect(name: str, text: str, known: Wanted, separator: str | None) -> Dialect:
     """The dialect of a file that starts with ``text``.
 
-    ``known`` recognizes the names that a header is likely to have.
+    ``known`` recognizes the names that a header is likely to have. ``separator`` is None
+    unless it is certain.
     """
     declared = _DECLARED.match(text)
+    certain = declared[1] if declared else separator
     samples = [
-        _Sample(text, separator, 1 if declared else 0, known)
-        for separator in ([declared[1]] if declared else _SEPARATORS)
+        _Sample(text, candidate, 1 if declared else 0, known)
+        for candidate in ([certain] if certain else _SEPARATORS)
     ]
     sample = max(samples, key=_Sample.fit)
     separator, found = sample.separator, sample.header()
     header = None if found is None else _trimmed_header(sample.rows[found], separator)
+    if header and found is not None and sample.has_row_names(found):
+        log.info("%s: the header has no name for the first field, which is R's row name", name)
+        header = ("", *header)
     width = len(header) if header else sample.width()[0]
     if width > MAX_COLUMNS:
         raise UnusableInputError(f"{name}: {width:,} columns, and the limit is {MAX_COLUMNS:,}")
@@ -106,6 +114,19 @@ class _Sample:
             if not (title and (len(row) < width or not any(row[1:]))):
                 return top
         return 0
+
+    def has_row_names(self, header: int) -> bool:
+        """Whether each row starts with a name that the header leaves out, as in R's write.table.
+
+        Those names are all different, and are quoted or else count from 1.
+        """
+        rows = self.rows[header + 1 :]
+        names = [row[0] for row in rows if len(row) == len(self.rows[header]) + 1]
+        if len(set(names)) <= 0.9 * len(rows) or len(set(names)) < len(names):
+            return False
+        is_quoted = all(record.text.startswith('"') for record in self.records[header:])
+        is_count = len(names) > 1 and names == [str(n + 1) for n in range(len(names))]
+        return any(row[-1] for row in rows) and (is_quoted or is_count)
 
     def _starts_with_fields(self) -> bool:
         """Before the first pipe of ``u1 i1 buy shoes|sale`` stands more than one field."""

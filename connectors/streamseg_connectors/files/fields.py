@@ -17,6 +17,9 @@ SPACE = " "
 _QUOTING = (",", ";")
 """With other separators quoting is rare, and a quote that is never closed is just a character."""
 
+_DOUBLED = r'(?:[^"]++|"")*+'
+_ESCAPED = r'(?:[^"\\]++|\\.)*+'
+
 
 class Record(NamedTuple):
     line: int
@@ -45,6 +48,9 @@ class Splitter:
             if '"' not in line:
                 yield Record(number, line, _plain(line, separator))
                 continue
+            if '\\"' in line and (fields := self._with_backslashes(line)):
+                yield Record(number, line, fields)
+                continue
             fields, end = _quoted(text, position, start, separator)
             if fields is None:
                 limit = position + MAX_ROW_BYTES
@@ -57,6 +63,20 @@ class Splitter:
                 else:
                     fields = None if separator in _QUOTING else _plain(line, separator)
             yield Record(number, line, fields)
+
+    def _with_backslashes(self, line: str) -> list[str] | None:
+        """The fields, if the line is a row only where a backslash escapes a quote.
+
+        R, Spark, MySQL and PHP write so. A field that just ends in a backslash is not mistaken.
+        """
+        separator = self._separator
+        if not _row(separator, _ESCAPED).fullmatch(line):
+            return None
+        doubled = re.sub(r'\\(["\\])', lambda found: '""' if found[1] == '"' else "\\", line)
+        usual, escaped = (_fields(text, separator) for text in (line, doubled))
+        if usual and is_well_quoted(line, separator) and self._width in (None, len(usual)):
+            return None
+        return escaped
 
     def _is_one_row(self, fields: list[str], text: str) -> bool:
         """Whether several lines are one row, and not rows that lie between two stray quotes."""
@@ -82,7 +102,25 @@ def _is_full(fields: list[str], width: int) -> bool:
 
 def is_open(line: str, separator: str) -> bool:
     """Whether a line ends inside a quoted field."""
-    return _quoted(line + "\n", 0, len(line) + 1, separator)[0] is None
+    return _fields(line, separator) is None
+
+
+def is_well_quoted(line: str, separator: str) -> bool:
+    """Whether every quoted field is closed, and has the quotes inside it doubled."""
+    return _row(separator, _DOUBLED).fullmatch(line) is not None
+
+
+def _fields(line: str, separator: str) -> list[str] | None:
+    return _quoted(line + "\n", 0, len(line) + 1, separator)[0]
+
+
+@cache
+def _row(separator: str, inside_quotes: str) -> re.Pattern[str]:
+    mark = "[ \t]" if separator == SPACE else re.escape(separator)
+    plain = rf"[^{mark}]*+" if separator in ",;|\t" else rf"(?:(?!{mark}).)*+"
+    padding = "" if separator == SPACE else " *+"
+    field = rf'(?>{padding}"{inside_quotes}"{padding}|(?!{padding}"){plain})'
+    return re.compile(rf"{field}(?:{mark}{field})*+")
 
 
 def _plain(line: str, separator: str) -> list[str]:

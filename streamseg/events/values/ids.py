@@ -1,6 +1,7 @@
 """User and item ids, and titles. They are text, and only padding is taken from them."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pyarrow as pa
@@ -42,6 +43,20 @@ def id_text(value: object) -> str | None:
     if text and not text.isascii():
         text = text.encode(errors="backslashreplace").decode()
     return (text and text.strip(PADDING)) or None
+
+
+def other_spellings(text: str) -> dict[str, str]:
+    """The ids that a log may have in place of this one, each with the cause and its cure."""
+    quoted = {f"'{text}'": "Only double quotes quote a field: export the log with those"}
+    if not text.isdecimal():
+        accents = "Its accents are written in another Unicode form: normalize the log's ids to NFC"
+        forms = {unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)} - {text}
+        return quoted | dict.fromkeys(forms, accents)
+    as_float = (
+        "The log's ids were once floats, as pandas makes them in a column with a gap: "
+        'convert the column with .astype("Int64") before it is written, and replay into a new state'
+    )
+    return quoted | {f"{text}.0": as_float}
 
 
 def is_sure_id(value: object) -> bool:
