@@ -169,7 +169,7 @@ class Segmenter(Clusterer):
         """Rescore everyone under the current pool, and refit the model."""
         self._flush()
         if self._engine.model is None:
-            warn_of_vocabulary(self._engine.settings, self._validator.vocabulary)
+            warn_of_vocabulary(self._validator.settings, self._validator.vocabulary)
         self._engine.snapshot()
 
     def forget(self, user: str | int) -> bool:

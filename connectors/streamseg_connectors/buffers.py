@@ -36,6 +36,19 @@ def string_lists(lists: Sequence[Sequence[str | None]]) -> pa.ListArray:
     return pa.ListArray.from_arrays(from_numpy(bounds_of(lists)), values)
 
 
+def lists_of(sizes: NDArray[Any], values: pa.Array) -> pa.ListArray:
+    """``values`` cut into lists of these sizes."""
+    bounds = np.zeros(len(sizes) + 1, np.int32)
+    np.cumsum(sizes, out=bounds[1:])
+    return pa.ListArray.from_arrays(from_numpy(bounds), values)
+
+
+def list_sizes(lists: pa.Array) -> NDArray[np.int32]:
+    """How many of ``lists.flatten()`` each list has, for any of Arrow's kinds of list."""
+    lengths = lists.value_lengths().cast(pa.int32())
+    return np.where(present(lengths), numbers(lengths, np.int32), 0)
+
+
 def bounds_of(pieces: Sequence[Any]) -> NDArray[np.int32]:
     """Where each piece would start if they were joined, and where the last would end."""
     return np.fromiter(accumulate(map(len, pieces), initial=0), np.int32, len(pieces) + 1)
@@ -91,7 +104,34 @@ def whole(column: pa.ChunkedArray) -> pa.Array:
     """A table's column as one array."""
     if column.num_chunks == 1:
         return column.chunk(0)
-    return pa.concat_arrays(column.chunks) if column.num_chunks else pa.nulls(0, column.type)
+    if not column.num_chunks:
+        return pa.nulls(0, column.type)
+    try:
+        return pa.concat_arrays(column.chunks)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        # Dictionaries cannot be unified if they hold nulls, or outgrow their indices together.
+        return pa.concat_arrays(list(map(_decoded, column.chunks)))
+
+
+def taken(array: pa.Array, indices: pa.Array) -> pa.Array:
+    """``array.take``, also for the types for which Arrow has none."""
+    try:
+        return array.take(indices)
+    except pa.ArrowNotImplementedError:
+        return _decoded(array).take(indices)
+
+
+def _decoded(array: pa.Array) -> pa.Array:
+    """The same values, without dictionaries or views."""
+    if pa.types.is_dictionary(array.type):
+        return _decoded(array.dictionary).take(array.indices)
+    if pa.types.is_struct(array.type):
+        fields = list(map(_decoded, array.flatten()))
+        return pa.StructArray.from_arrays(fields, array.type.names, mask=array.is_null())
+    if hasattr(array, "value_lengths"):
+        return lists_of(list_sizes(array), _decoded(array.flatten()))
+    plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return array.cast(plain[array.type]) if array.type in plain else array
 
 
 def _bits(flags: Sequence[bool] | NDArray[np.bool_]) -> pa.Buffer:

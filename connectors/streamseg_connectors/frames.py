@@ -4,29 +4,51 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import orjson
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from streamseg_connectors.buffers import whole
+from streamseg_connectors.buffers import list_sizes, lists_of, whole
 from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.records import tabulate
-from streamseg_connectors.rows import Describe, Layout, Rows, Wanted, everything, picked, table_of
+from streamseg_connectors.rows import (
+    EACH,
+    Describe,
+    Layout,
+    Rows,
+    Wanted,
+    everything,
+    picked,
+    table_of,
+)
 from streamseg_connectors.values import as_text, is_list
 
 
-def frame_rows(frame: Any, place: Describe, wanted: Wanted = everything) -> Rows:
-    """The rows of a pandas frame, or of anything that can hand itself over as an Arrow table."""
-    if hasattr(frame, "iloc") and hasattr(frame, "columns"):
-        table = _from_pandas(frame)
-    elif hasattr(frame, "__arrow_c_stream__"):
-        table = frame if isinstance(frame, pa.Table) else _streamed(frame)
-    else:
+def is_frame(value: object) -> bool:
+    return _is_pandas(value) or _is_lazy(value) or hasattr(value, "__arrow_c_stream__")
+
+
+def as_table(frame: Any) -> pa.Table:
+    """A pandas frame, a polars LazyFrame, or anything that can hand itself over as Arrow."""
+    if not is_frame(frame):
         raise UnusableInputError(f"a {type(frame).__name__} is not a pandas, polars or Arrow table")
+    if _is_pandas(frame):
+        return _from_pandas(frame)
+    if isinstance(frame, pa.Table):
+        return frame
+    return _streamed(frame.collect() if _is_lazy(frame) else frame)
+
+
+def frame_rows(frame: Any, place: Describe, wanted: Wanted = everything) -> Rows:
+    """The rows of whatever ``as_table`` takes."""
+    table = as_table(frame)
     fields = [
         field
         for name, column in zip(table.column_names, table.columns, strict=True)
         for field in leaves(name, column)
     ]
+    fields.sort(key=lambda field: EACH in field[0])
     kept = [fields[index] for index in picked((name for name, _ in fields), wanted)]
     narrow = table_of([name for name, _ in kept], [whole(values) for _, values in kept], len(table))
     layout = Layout("named", tuple(dict.fromkeys(name for name, _ in fields)))
@@ -34,12 +56,35 @@ def frame_rows(frame: Any, place: Describe, wanted: Wanted = everything) -> Rows
 
 
 def leaves(name: str, column: pa.ChunkedArray) -> Iterator[tuple[str, pa.ChunkedArray]]:
-    """A column or, if it is a struct, the columns in it under dotted names."""
-    if not pa.types.is_struct(column.type):
-        yield name, column
+    """A column or, if it is a struct, the columns in it. A list of structs gives both."""
+    kind = column.type
+    if pa.types.is_struct(kind):
+        for field, child in zip(kind, column.flatten(), strict=True):
+            yield from leaves(f"{name}.{field.name}", child)
         return
-    for field, child in zip(column.type, column.flatten(), strict=True):
-        yield from leaves(f"{name}.{field.name}", child)
+    yield name, column
+    if is_list(kind) and pa.types.is_struct(kind.value_type):
+        chunks = column.chunks or [whole(column)]
+        sizes = list(map(list_sizes, chunks))
+        elements = pa.chunked_array([chunk.flatten() for chunk in chunks])
+        for path, values in leaves(f"{name}[]", elements):
+            yield path, pa.chunked_array(_relisted(sizes, values))
+
+
+def _relisted(sizes: list[NDArray[np.int32]], values: pa.ChunkedArray) -> Iterator[pa.Array]:
+    start = 0
+    for some in sizes:
+        count = int(some.sum())
+        yield lists_of(some, whole(values.slice(start, count)))
+        start += count
+
+
+def _is_pandas(value: object) -> bool:
+    return hasattr(value, "iloc") and hasattr(value, "columns")
+
+
+def _is_lazy(value: object) -> bool:
+    return hasattr(value, "collect_schema") and hasattr(value, "collect")
 
 
 def _streamed(frame: Any) -> pa.Table:

@@ -10,3 +10,6 @@ MAX_DEPTH = 64
 """Levels of JSON objects and arrays."""
 
 MAX_COLUMNS = 10_000
+
+MAX_ELEMENTS = 10_000
+"""The events that one row's lists may give. Online Retail's largest order has 1,114 lines."""

@@ -1,15 +1,16 @@
 """Python mappings, such as parsed JSON objects or Avro records, as rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, islice
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import Any, TypeGuard
 
 import numpy as np
 import pyarrow as pa
 
-from streamseg_connectors.buffers import string_lists, strings
+from streamseg_connectors.buffers import bounds_of, from_numpy, string_lists, strings
 from streamseg_connectors.limits import MAX_COLUMNS, MAX_DEPTH
 from streamseg_connectors.rows import (
+    EACH,
     TOO_DEEP,
     Describe,
     Fault,
@@ -67,15 +68,46 @@ def flatten(record: object) -> Flat | Fault:
 
 def tabulate(records: Sequence[Flat], wanted: Wanted) -> tuple[pa.Table, Layout]:
     """The wanted fields as columns."""
-    keys = dict.fromkeys(chain.from_iterable(records))
-    names, columns = [], []
-    for key in keys:
-        if wanted(str(key)):
-            for column in _columns([record.get(key) for record in records]):
-                names.append(str(key))
-                columns.append(column)
-    layout = Layout("records", tuple(map(str, islice(keys, MAX_COLUMNS))))
-    return table_of(names, columns, len(records)), layout
+    names: list[str] = []
+    fields = list(_fields(records, "", wanted, names))
+    table = table_of([name for name, _ in fields], [column for _, column in fields], len(records))
+    return table, Layout("records", tuple(names[:MAX_COLUMNS]))
+
+
+def _fields(
+    records: Sequence[Flat], prefix: str, wanted: Wanted, names: list[str]
+) -> Iterator[tuple[str, pa.Array]]:
+    """The wanted columns, those in lists last. Every field's name is added to ``names``."""
+    keys = {key: f"{prefix}{key}" for key in dict.fromkeys(chain.from_iterable(records))}
+    names += keys.values()
+    for key, name in keys.items():
+        if wanted(name):
+            yield from ((name, one) for one in _columns([record.get(key) for record in records]))
+    if SCALARS.issuperset(map(type, chain.from_iterable(map(dict.values, records)))):
+        return
+    pairs = chain.from_iterable(map(dict.items, records))
+    examples = {key: value for key, value in pairs if _is_list(value) and len(value)}
+    for key, example in examples.items():
+        inner = keys[key] + EACH
+        if not wanted(inner):
+            # An error message can then show the path, should it be the one that was needed.
+            names += [inner + str(field) for field in _element(next(iter(example)))]
+            continue
+        lists = [value if _is_list(value := record.get(key)) else () for record in records]
+        elements = list(map(_element, chain.from_iterable(lists)))
+        bounds = from_numpy(bounds_of(lists))
+        for name, column in _fields(elements, inner, wanted, names):
+            yield name, pa.ListArray.from_arrays(bounds, column)
+
+
+def _is_list(value: object) -> TypeGuard[Collection[Any]]:
+    return type(value) not in SCALARS and isinstance(value, _LISTS)
+
+
+def _element(value: object) -> Flat:
+    """An element that is no object has no fields."""
+    flat = flatten(value)
+    return {} if isinstance(flat, Fault) else flat
 
 
 def _collect(record: Mapping[Any, Any], prefix: str, flat: Flat, room: int) -> bool:

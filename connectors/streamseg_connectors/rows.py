@@ -5,16 +5,23 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from streamseg_connectors.buffers import whole
+from streamseg_connectors.buffers import from_numpy, taken, whole
 from streamseg_connectors.limits import MAX_DEPTH, MAX_ROW_BYTES
 
 Wanted = Callable[[str], bool]
 """Says whether the caller has a use for the column with this name, or with this position in a
-table ("1", "2" and so on). Others may be left out."""
+table ("1", "2" and so on), or for any field under a prefix such as ``items[].``. Others may be left
+out."""
 
 Describe = Callable[[int], str]
+
+EACH = "[]."
+"""In a name, the step into a list of objects. The column ``items[].id`` holds a list for each row,
+with an entry for each element of ``items``."""
 
 
 def everything(_name: str) -> bool:
@@ -46,7 +53,8 @@ class Layout:
     """A table with a header; one without, whose columns are called 1, 2 and so on; or records
     such as JSON objects, which each have fields of their own, in no fixed order."""
     names: tuple[str, ...]
-    """Every column, wanted or not. A nested field has a dotted name."""
+    """Every column, wanted or not. A nested field has a dotted name. Those in lists, which have
+    ``EACH`` in theirs, come last, and so leave the positions of the others alone."""
     separator: str | None = None
 
 
@@ -75,6 +83,21 @@ class Rows:
         for name, column in zip(self.table.schema.names, self.table.columns, strict=True):
             columns.setdefault(name, []).append(whole(column))
         return columns
+
+    def take(self, rows: NDArray[np.int64], table: pa.Table | None = None) -> "Rows":
+        """These rows, which may repeat; with ``table`` as their values, if one is given."""
+        if table is None:
+            indices = from_numpy(rows)
+            columns = [taken(whole(column), indices) for column in self.table.columns]
+            table = pa.Table.from_arrays(columns, self.table.schema.names)
+        faulty = np.flatnonzero(np.isin(rows, list(self.faults))).tolist() if self.faults else ()
+        return Rows(
+            table,
+            self.layout,
+            lambda row: self.place(int(rows[row])),
+            lambda row: self.text(int(rows[row])),
+            {row: self.faults[int(rows[row])] for row in faulty},
+        )
 
 
 def table_of(names: list[str], columns: list[pa.Array], length: int) -> pa.Table:

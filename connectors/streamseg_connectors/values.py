@@ -11,8 +11,16 @@ from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from streamseg_connectors.buffers import from_numpy, numbers, present, strings
+from streamseg_connectors.buffers import (
+    from_numpy,
+    list_sizes,
+    numbers,
+    present,
+    strings,
+    text_bytes,
+)
 
 EXACT = 2**53
 """From here on, a float no longer tells whole numbers apart."""
@@ -39,6 +47,8 @@ def as_text(array: pa.Array) -> pa.StringArray:
         return array
     if pa.types.is_dictionary(kind):
         return as_text(array.dictionary).take(array.indices)
+    if kind in (pa.large_string(), pa.large_binary()) and array.offset:
+        array = pa.concat_arrays([array])  # A slice keeps its offsets, which may need 64 bits.
     if kind in _CAST_AS_THEY_ARE or pa.types.is_integer(kind) or pa.types.is_temporal(kind):
         return array.cast(pa.string())
     if kind in (pa.binary(), pa.large_binary()):
@@ -51,10 +61,22 @@ def as_text(array: pa.Array) -> pa.StringArray:
     return strings([text_of(value) for value in array.to_pylist()])
 
 
+def text_sizes(array: pa.Array) -> NDArray[np.int64]:
+    """The bytes of text in each row, also inside lists. Values of a fixed size have none."""
+    if is_list(array.type):
+        sizes = list_sizes(array)
+        ends, sums = np.cumsum(sizes), np.cumsum(np.append(0, text_sizes(array.flatten()) + 1))
+        return np.asarray(sums[ends] - sums[ends - sizes])
+    if pa.types.is_primitive(array.type) or array.type.num_fields:
+        return np.zeros(len(array), np.int64)
+    return text_bytes(as_text(array))[1].astype(np.int64)
+
+
 def is_list(kind: pa.DataType) -> bool:
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    return isinstance(kind, _LISTS)
 
 
+_LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
 _CAST_AS_THEY_ARE = (pa.large_string(), pa.string_view(), pa.bool_(), pa.null())
 
 

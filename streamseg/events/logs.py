@@ -9,11 +9,11 @@ from pathlib import Path
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue
-from streamseg.events.columns import values_of
+from streamseg.events.columns import time_values
 from streamseg.events.fingerprints import Fingerprints
 from streamseg.events.prefetch import prefetched
-from streamseg.events.rejects import Reject, RejectSummary, quote, rejects_writer
-from streamseg.events.validator import Validator
+from streamseg.events.rejects import RejectSummary, quote, refuse_fatal, rejects_writer
+from streamseg.events.validator import Checked, Validator
 from streamseg.events.values.epochs import disguised_dates
 from streamseg.events.warnings import LogWarnings
 from streamseg.settings import Settings, flag
@@ -24,9 +24,6 @@ log = logging.getLogger(__name__)
 
 _HOPELESS = 200_000
 """A run whose first so many rows all fail is given up, without reading the rest."""
-
-_FATAL = ("ambiguous_time", "too_many_labels", "too_many_categories", "unordered_label")
-"""These point to a wrong setting, not a bad row: to go on would learn from a slanted part."""
 
 
 class Logs:
@@ -60,50 +57,55 @@ class Logs:
         self.timed = False
         """Whether any event has a time."""
         self.finished = False
-        self._paths, self._settings, self._strict = paths, settings, strict
+        self._paths, self._strict = paths, strict
         self._rejects_file, self._fingerprints = rejects_file, fingerprints
         self._validator, self._remembered = Validator(settings, labels, categories), remembered
-        self._account, self._doubts = RejectSummary(), LogWarnings(settings, catalogue)
+        self._summary, self._warnings = RejectSummary(), LogWarnings(catalogue)
 
     @property
     def accepted(self) -> int:
-        return self._account.accepted
+        return self._summary.accepted
+
+    @property
+    def skipped(self) -> int:
+        return self._summary.skipped
 
     @property
     def rejected(self) -> int:
-        return self._account.rejected
+        return self._summary.rejected
 
     @property
     def causes(self) -> Counter[str]:
-        return self._account.causes
+        return self._summary.causes
 
     def __iter__(self) -> Iterator[Batch]:
+        """A batch may have links and no events."""
         with (
             rejects_writer(self._rejects_file) as keep,
             closing(prefetched(self._checked())) as ahead,
         ):
-            for batch, rows, rejects in ahead:
-                self._count(rows, rejects)
-                keep(rows, rejects)
-                if len(batch):
+            for rows, checked in ahead:
+                self._count(checked)
+                keep(rows, checked.rejects)
+                if len(batch := checked.batch) or batch.links:
                     self.timed = self.timed or bool((batch.time != NO_TIME).any())
-                    self._doubts.add(batch)
+                    self._warnings.add(batch)
                     yield batch
         self.finished = True
         self._conclude()
 
-    def _checked(self) -> Iterator[tuple[Batch, Rows, list[Reject]]]:
+    def _checked(self) -> Iterator[tuple[Rows, Checked]]:
         for path in self._paths:
             name = name_of(path)
             fingerprint = self._fingerprints and self._fingerprints.start(name)
             for rows in self._rows(path, name):
                 try:
-                    batch, rejects = self._validator.check(rows)
+                    checked = self._validator.check(rows)
                 except InputError as error:
                     raise InputError(f"{name}: {error}{_first_row(rows)}") from None
                 if fingerprint:
-                    fingerprint.add(batch)
-                yield batch, rows, rejects
+                    fingerprint.add(checked.batch)
+                yield rows, checked
             if fingerprint:
                 fingerprint.finish()
 
@@ -123,7 +125,7 @@ class Logs:
             count += len(rows)
             yield rows
         layout = Layout("records", tuple(filter(None, fields)))
-        if layout.names and (missing := columns.missing(layout)):
+        if layout.names and (missing := self._validator.missing(layout)):
             raise InputError(f"{name}: {self._validator.explain(missing[0], layout)}")
         if not count:
             log.warning("%s is empty: it has no events", name)
@@ -137,29 +139,25 @@ class Logs:
                 )
 
     def _question_times(self, name: str, rows: Rows) -> None:
-        found = self._validator.columns.find(rows.layout).get("time")
-        if not found or self._settings.time_format:
+        found = self._validator.columns.find(rows.layout)
+        if "time" not in found or self._validator.settings.time_format:
             return
-        if question := disguised_dates(values_of(rows, found)):
+        if question := disguised_dates(time_values(rows, found)):
             raise InputError(f"{name}: {question}")
 
-    def _count(self, rows: Rows, rejects: list[Reject]) -> None:
-        for reject in rejects:
-            if self._strict or reject.cause in _FATAL:
-                raise InputError(str(reject))
-        self._account.add(len(rows), rejects)
+    def _count(self, checked: Checked) -> None:
+        refuse_fatal(checked.rejects, strict=self._strict)
+        self._summary.count(len(checked.batch), checked.rejects, checked.skipped)
         if not self.accepted and self.rejected >= _HOPELESS:
-            raise InputError(f"none of the first rows can be used. {self._account}")
+            raise self._summary.failure("none of the first rows can be used")
 
     def _conclude(self) -> None:
-        if self._account.mostly_rejected:
-            raise InputError(f"most rows cannot be used. {self._account}")
-        if self.accepted and self._settings.window and not self.timed:
+        self._summary.conclude()
+        settings = self._validator.settings
+        if self.accepted and settings.window and not self.timed:
             raise InputError("--window needs the time of events: name its column with --time-col")
-        if self.rejected:
-            log.warning("%s", self._account)
         if self.accepted:
-            self._doubts.warn(self._validator.vocabulary)
+            self._warnings.warn(settings, self._validator.vocabulary)
 
 
 def _first_row(rows: Rows) -> str:

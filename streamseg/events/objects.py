@@ -8,7 +8,7 @@ from streamseg.errors import InputError
 from streamseg.events.batch import Batch
 from streamseg.events.validator import Validator
 from streamseg.events.values.categories import categories_in
-from streamseg.events.values.ids import id_text, is_sure_id
+from streamseg.events.values.ids import NULLS, id_text, is_sure_id
 from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.frames import frame_rows
 from streamseg_connectors.records import flatten, record_rows
@@ -21,15 +21,16 @@ _ROLES = ("user", "item", "label", "category", "time")
 def check_frame(validator: Validator, frame: object) -> Batch:
     """The events in a pandas, polars or Arrow table. Any bad row raises, and none is taken."""
     try:
-        return validator.check_all(frame_rows(frame, "row {}".format, validator.columns.wants))
+        rows = frame_rows(frame, "row {}".format, validator.columns.wants)
     except UnusableInputError as error:
         raise InputError(str(error)) from None
+    return validator.check_all([rows])[0].batch
 
 
 def check_records(validator: Validator, events: Sequence[object]) -> Batch:
     """The same for mappings."""
     place = "event {}".format if len(events) > 1 else lambda _: "the event"
-    return validator.check_all(record_rows(events, place, validator.columns.wants))
+    return validator.check_all([record_rows(events, place, validator.columns.wants)])[0].batch
 
 
 class RecordValidator:
@@ -46,13 +47,12 @@ class RecordValidator:
         flat = flatten(event)
         if isinstance(flat, Fault):
             raise InputError(f"the event is {flat.message}")
-        if self._passes(flat):
+        if not self._passes(flat):
+            check_records(self._validator, [flat])
+            self._is_label.cache_clear()
+        elif flat is event:
             return flat.copy()
-        check_records(self._validator, [flat])
-        self._is_label.cache_clear()
-        return {
-            name: list(value) if isinstance(value, list) else value for name, value in flat.items()
-        }
+        return {name: _copied(value) for name, value in flat.items()}
 
     def user_of(self, event: Mapping[Any, Any]) -> str | None:
         """The id of an event's user, if it has one."""
@@ -60,13 +60,13 @@ class RecordValidator:
         if isinstance(flat, Fault):
             return None
         for field in self._user_fields(tuple(flat)):
-            if (text := text_of(flat.get(field))) is not None:
-                return id_text(text)
+            if (text := id_text(flat.get(field))) is not None and text not in NULLS:
+                return text
         return None
 
     def _passes(self, event: dict[str, Any]) -> bool:
         """True for most good events, and for no bad one."""
-        fields = self._fields(tuple(event))
+        fields = self._fields(tuple(event), self._validator.labelled)
         if fields is None:
             return False
         user, item, label, category, time = fields
@@ -80,21 +80,23 @@ class RecordValidator:
             return False
         return time is None or self._validator.times.is_sure(event[time])
 
-    def _find_fields(self, keys: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    def _find_fields(self, keys: tuple[Any, ...], labelled: bool | None) -> tuple[Any, ...] | None:
         """The field for each role; None if some event of this shape could need another."""
         columns = self._validator.columns
         layout = Layout("records", keys)
-        if not all(type(key) is str for key in keys):
+        if labelled is None or not all(type(key) is str for key in keys):
             return None
         found = columns.find(layout)
-        if any(role.required and name not in found for name, role in columns.roles.items()):
+        needed = {name for name, role in columns.roles.items() if role.required}
+        if not labelled:
+            found, needed = {k: v for k, v in found.items() if k != "label"}, needed - {"label"}
+        if not needed <= found.keys() <= {*_ROLES, "title"}:
             return None
         return tuple(found[role][0] if role in found else None for role in _ROLES)
 
     def _find_user_fields(self, keys: tuple[Any, ...]) -> tuple[str, ...]:
-        return self._validator.columns.find(Layout("records", tuple(map(str, keys)))).get(
-            "user", ()
-        )
+        found = self._validator.columns.find(Layout("records", tuple(map(str, keys))))
+        return (*found.get("user", ()), *found.get("anonymous", ()))
 
     def _find_label(self, value: object) -> bool:
         label = self._validator.labels.label_of(text_of(value) or "", False)
@@ -110,3 +112,10 @@ class RecordValidator:
             return True
         names = categories_in(value)
         return not isinstance(names, Fault) and known.issuperset(names)
+
+
+def _copied(value: object) -> object:
+    """The caller may change a list or its elements while the event waits."""
+    if isinstance(value, list | tuple):
+        return list(map(_copied, value))
+    return {k: _copied(v) for k, v in value.items()} if isinstance(value, Mapping) else value

@@ -1,17 +1,21 @@
 """Rows that do not become events: each one's cause, a run's summary, and a file of them all."""
 
+import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
 
+from streamseg.errors import InputError
 from streamseg_connectors.buffers import strings
 from streamseg_connectors.files import table_writer
 from streamseg_connectors.limits import MAX_ROW_BYTES
 from streamseg_connectors.rows import Fault, Rows
+
+log = logging.getLogger(__name__)
 
 Faults = dict[int, Fault]
 """By row. The first fault that is found in a row is the one reported."""
@@ -51,10 +55,30 @@ def listing(values: list[str] | tuple[str, ...], most: int = 30) -> str:
 _SHOWN = 5
 _SCHEMA = pa.schema([(name, pa.string()) for name in ("place", "cause", "message", "row")])
 
+_FATAL = ("ambiguous_time", "too_many_labels", "too_many_categories", "unordered_label")
+"""These point to a wrong setting, not a bad row: to go on would learn from a slanted part."""
+
+_ADVICE = {
+    "no_item": "If only some kinds of event have an item, keep those with --where, "
+    "as in --where 'event=Product Viewed,Order Completed'.",
+    "no_user": "If visitors who have not logged in have another id, name it with --anonymous-col.",
+}
+
+
+def refuse_fatal(rejects: list[Reject], *, strict: bool = False) -> None:
+    """Raise for a reject that a replay must not go past. With ``strict``, that is any."""
+    for reject in rejects:
+        if strict or reject.cause in _FATAL:
+            raise InputError(str(reject))
+
 
 class RejectSummary:
+    """What became of an input's rows. Each element of a list counts as a row."""
+
     def __init__(self) -> None:
         self.accepted = 0
+        self.skipped = 0
+        """Those that failed ``--where``."""
         self.causes: Counter[str] = Counter()
         self._examples: list[Reject] = []
 
@@ -66,19 +90,51 @@ class RejectSummary:
     def mostly_rejected(self) -> bool:
         return self.rejected > self.accepted
 
+    @property
+    def by_cause(self) -> str:
+        """``no_user 1,204, bad_time 3``"""
+        return ", ".join(f"{cause} {count:,}" for cause, count in self.causes.most_common())
+
+    @property
+    def advice(self) -> list[str]:
+        """What may help if most rows were rejected."""
+        return [text for cause, text in _ADVICE.items() if cause in self.causes]
+
     def add(self, rows: int, rejects: list[Reject]) -> None:
-        self.accepted += rows - len(rejects)
+        self.count(rows - len(rejects), rejects)
+
+    def count(self, accepted: int, rejects: Iterable[Reject], skipped: int = 0) -> None:
+        self.accepted += accepted
+        self.skipped += skipped
         for reject in rejects:
             if len(self._examples) < _SHOWN or reject.cause not in self.causes:
                 self._examples.append(reject)
             self.causes[reject.cause] += 1
 
+    def merge(self, other: "RejectSummary") -> None:
+        """Add the counts of another part of the same input."""
+        causes = self.causes + other.causes
+        self.count(other.accepted, other._examples, other.skipped)
+        self.causes = causes
+
+    def failure(self, finding: str) -> InputError:
+        return InputError("\n".join([f"{finding}. {self}", *self.advice]))
+
+    def conclude(self) -> None:
+        """At the end of a replay: raise if most rows were rejected, and else log the counts."""
+        if self.mostly_rejected:
+            raise self.failure("most rows cannot be used")
+        if self.rejected:
+            log.warning("%s", self)
+        if self.skipped and not self.accepted:
+            log.warning("--where skipped all %s rows", f"{self.skipped:,}")
+        elif self.skipped:
+            log.info("Skipped by --where: %s", f"{self.skipped:,}")
+
     def __str__(self) -> str:
         """The counts, then the first few rejects and the first of each cause."""
-        causes = ", ".join(f"{cause} {count:,}" for cause, count in self.causes.most_common())
-        lines = [
-            f"{self.rejected:,} of {self.accepted + self.rejected:,} rows rejected ({causes}):"
-        ]
+        rows = self.accepted + self.rejected
+        lines = [f"{self.rejected:,} of {rows:,} rows rejected ({self.by_cause}):"]
         lines += map(str, self._examples)
         if more := self.rejected - len(self._examples):
             lines.append(f"and {more:,} more")

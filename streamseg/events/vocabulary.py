@@ -40,6 +40,10 @@ class Vocabulary:
         self.labels |= labels
         self.categories |= categories
 
+    def remove(self, labels: set[str], categories: set[str]) -> None:
+        self.labels -= labels
+        self.categories -= categories
+
     def _has_room(self, labels: int, categories: int) -> bool:
         return (not labels or len(self.labels) + labels <= MAX_LABELS) and (
             not categories or len(self.categories) + categories <= MAX_CATEGORIES

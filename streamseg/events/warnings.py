@@ -28,8 +28,8 @@ _MANY_LABELS = 12
 class LogWarnings:
     """Looks at a sample of the events for ids that will not match as their owner expects."""
 
-    def __init__(self, settings: Settings, catalogue: Catalogue | None) -> None:
-        self._settings, self._catalogue = settings, catalogue
+    def __init__(self, catalogue: Catalogue | None) -> None:
+        self._catalogue = catalogue
         self._asked = self._unknown = 0
         self._stranger = ""
         self._of_ids: dict[str, str] = {}
@@ -52,8 +52,8 @@ class LogWarnings:
             if len(unknown) and not self._stranger:
                 self._stranger = sample.item[int(unknown[0])].as_py()
 
-    def warn(self, vocabulary: Vocabulary) -> None:
-        warn_of_vocabulary(self._settings, vocabulary)
+    def warn(self, settings: Settings, vocabulary: Vocabulary) -> None:
+        warn_of_vocabulary(settings, vocabulary)
         for doubt in self._found():
             log.warning("%s", doubt)
 
@@ -82,10 +82,10 @@ def warn_of_vocabulary(settings: Settings, vocabulary: Vocabulary) -> None:
 
 
 def _of_labels(settings: Settings, labels: set[str]) -> Iterator[str]:
-    if len(labels) == 1 and POOLS[settings.pool].predicts_labels:
+    if len(labels) == 1 and POOLS[settings.pool].predicts_labels and settings.by == "labels":
         yield (
             f"every event has the label {quote(min(labels))}, so labels cannot tell users apart. "
-            "To segment by which items they choose, use --pool choice"
+            "To segment by which items they choose, use --by choices"
         )
     if declared_labels(settings) or not is_labelled(settings):
         return

@@ -2,6 +2,7 @@
 
 A message has its row's fields. Where ``run`` could not tell by itself which field plays a role, as
 with ``--user-col`` or a file with no header, that value is added under the role's own name.
+That cannot be done inside a list, so the encoder then names the flags that ``run`` will need.
 """
 
 import json
@@ -16,20 +17,35 @@ import pyarrow as pa
 from streamseg.columnar.arrays import Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
-from streamseg.events.columns import EVENT_WIDTHS, Columns, Found, event_roles, values_of
-from streamseg.events.rejects import Reject
-from streamseg.events.validator import describe_choice
+from streamseg.events.columns import (
+    EVENT_WIDTHS,
+    Columns,
+    Found,
+    arrays_of,
+    describe_choice,
+    event_roles,
+    serving,
+    time_values,
+    values_of,
+)
+from streamseg.events.lists import Unnested
+from streamseg.events.rejects import Reject, rejects_of
+from streamseg.events.selection import Selector, links_in, user_values
 from streamseg.events.values.ids import PADDING, read_ids
 from streamseg.events.values.numbers import is_ambiguous
 from streamseg.events.values.times import TimeReader
-from streamseg.settings import ReadSettings, flag
+from streamseg.settings import ReadSettings, flag, spell
 from streamseg_connectors.buffers import whole
 from streamseg_connectors.kafka.writer import Record
 from streamseg_connectors.records import flatten
-from streamseg_connectors.rows import Layout, Rows
+from streamseg_connectors.rows import EACH, Layout, Rows
 from streamseg_connectors.values import as_text, is_list, text_of
 
 log = logging.getLogger(__name__)
+
+
+_FIELDS = {"title": "item_name"}
+"""A role's value is added under its best usual name, which is the role's own but for these."""
 
 
 @dataclass(frozen=True)
@@ -38,42 +54,64 @@ class Messages:
     times: Int64s
     rejects: list[Reject]
     """Rows that cannot be sent. Labels and items are left for the service to judge."""
+    skipped: int = 0
+    """Rows that were left out by ``--where``."""
 
 
 class Encoder:
     def __init__(self, settings: ReadSettings, *, timed: bool) -> None:
         self.columns = Columns(event_roles(settings), EVENT_WIDTHS)
         self._unaided = Columns(event_roles(ReadSettings()), EVENT_WIDTHS)
-        self._times = TimeReader(settings.time_format)
+        self._selector, self._times = Selector(settings), TimeReader(settings.time_format)
         self._timed, self._formatted = timed, bool(settings.time_format)
         self._said: set[str] = set()
+        for setting in ("anonymous_col", "probability_col"):
+            if value := getattr(settings, setting):
+                self._say(f"`run` will need {flag(setting)} {spell(value)} as well")
 
     def encode(self, rows: Rows) -> Messages:
-        found, faults = self._find(rows.layout), dict(rows.faults)
-        absent = "no user" if "user" in found else self.columns.explain("user", rows.layout)
-        users = read_ids(values_of(rows, found.get("user", ())), "user", absent, faults)
-        added = self._added(rows, found)
-        times = np.full(len(rows), NO_TIME)
+        """A message for each row, whole, with its user or else its device as the key."""
+        found = self._find(rows.layout)
+        heads = self._heads(rows, found)
+        faults = dict(heads.rows.faults)
+        is_named = "user" in found or "anonymous" in found
+        absent = "no user" if is_named else self.columns.explain("user", rows.layout)
+        keys = read_ids(user_values(heads, found)[0], "user", absent, faults).to_pylist()
+        sent = rows if len(heads.rows) == len(rows) else rows.take(heads.origins)
+        added = self._added(sent, found)
+        times = np.full(len(sent), NO_TIME)
         if "time" in found and (self._timed or self._formatted):
+            is_own = self._formatted and not _is_listed(found["time"])
             # Without a format, what cannot be read here may be readable with the service's.
-            times = self._times.read(
-                values_of(rows, found["time"]), faults if self._formatted else {}
-            )
-            if self._formatted:
+            times = self._times.read(time_values(heads.rows, found), faults if is_own else {})
+            if is_own:
                 added["time"] = _iso(times)
-        good = np.delete(np.arange(len(rows)), list(faults)).tolist()
+            elif self._formatted:
+                self._say("`run` will need --time-format as well, since the time is in a list")
+        good = np.delete(np.arange(len(sent)), list(faults)).tolist()
         encode = _from_records if rows.layout.kind == "records" else _from_table
-        keys, values = users.to_pylist(), encode(rows, found, added, good)
+        values = encode(sent, found, added, good)
         records: list[Record] = [
             (keys[row], value) for row, value in zip(good, values, strict=True)
         ]
-        rejects = [Reject(row, rows.place(row), *faults[row]) for row in sorted(faults)]
-        return Messages(records, times[good], rejects)
+        return Messages(records, times[good], rejects_of(sent, faults), len(rows) - len(sent))
+
+    def _heads(self, rows: Rows, found: Found) -> Unnested:
+        """For each row that has an event to keep or a link, the first such part of it."""
+        everything, kept = self._selector.select(rows, found)
+        needed = np.arange(len(everything.rows)) if kept is None else kept
+        if kept is not None:
+            if "anonymous" in found:
+                needed = np.union1d(kept, links_in(everything, found)[0])
+            if np.isin(everything.origins, everything.origins[needed]).sum() > len(kept):
+                self._say("`run` will need --where as well, since messages are sent whole")
+        heads = needed[np.diff(everything.origins[needed], prepend=-1) > 0]
+        return everything if len(heads) == len(everything.rows) else everything.take(heads)
 
     def _find(self, layout: Layout) -> Found:
         found = self.columns.find(layout)
         if layout.kind != "records":
-            found = {role: columns[:1] for role, columns in found.items()}
+            found = {role: serving(columns, layout) for role, columns in found.items()}
             for role in self.columns.missing(layout):
                 if role == "user" or self.columns.roles[role].given:
                     raise InputError(self.columns.explain(role, layout))
@@ -87,14 +125,19 @@ class Encoder:
         unaided, added = self._unaided.find(Layout("records", names)), {}
         named = {role.given: role.setting for role in self.columns.roles.values()}
         for role in self._unaided.roles:
-            columns = found.get(role, ())
+            columns, field = found.get(role, ()), _FIELDS.get(role, role)
             if columns == unaided.get(role, ()):
                 continue
-            if role in named and role in names and columns != (role,):
-                self._say(f"`run` will need {flag(named[role])} {role} as well")
-                continue
-            texts = as_text(values_of(rows, columns, lists=role == "category")).to_pylist()
-            added[role] = [text or "" for text in texts]
+            if _is_listed(columns) or (role == "item" and _holds_lists(rows, columns)):
+                if (own := self.columns.roles[role]).given:
+                    self._say(f"`run` will need {flag(own.setting)} {own.given} as well")
+            elif field in named and field in names and columns != (field,):
+                self._say(f"`run` will need {flag(named[field])} {field} as well")
+            else:
+                values = values_of(rows, columns, lists=role == "category")
+                if role == "time" and columns:
+                    values = time_values(rows, found)
+                added[field] = [text or "" for text in as_text(values).to_pylist()]
         return added
 
     def _say(self, text: str) -> None:
@@ -103,13 +146,26 @@ class Encoder:
             log.info("%s", text)
 
 
+def _is_listed(columns: tuple[str, ...]) -> bool:
+    return any(EACH in column for column in columns)
+
+
+def _holds_lists(rows: Rows, columns: tuple[str, ...]) -> bool:
+    return any(is_list(array.type) for array in arrays_of(rows, columns))
+
+
 def _from_table(
     rows: Rows, found: Found, added: dict[str, list[Any]], good: list[int]
 ) -> list[bytes]:
-    renamed = {columns[0] for columns in found.values() if rows.layout.kind == "numbered"}
+    renamed = set()
+    if rows.layout.kind == "numbered":
+        renamed = {
+            columns[0] for role, columns in found.items() if _FIELDS.get(role, role) in added
+        }
     fields: dict[str, list[Any]] = {}
     for name, column in zip(rows.table.column_names, rows.table.columns, strict=True):
-        if name not in renamed and name not in fields:
+        is_part = EACH in name and is_list(column.type)  # of a list that is sent whole
+        if name not in renamed and name not in fields and not is_part:
             fields[name] = _json_values(whole(column))
     fields |= added
     if rows.layout.separator == ";":

@@ -156,7 +156,7 @@ def test_a_likely_mistake_is_refused_with_the_flag_that_settles_it(
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("u,i,buy,a\n", "use --pool choice"),
+        ("u,i,buy,a\n", "use --by choices"),
         ("".join(f"u,i,{n}.99,a\n" for n in range(20)), "--label-bins"),
         ("u,i,4,a\nu,i,four,a\n", 'numbers, but also "four"'),
         ("u,i,buy,a\nu,i,buy.,a\n", '"buy", "buy." are different labels'),

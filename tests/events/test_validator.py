@@ -22,15 +22,17 @@ from streamseg_connectors.json.parser import JsonParser
 from tests.support.logs import events_in, seeded
 
 EVENT = {"user": "u", "item": "i", "label": "buy"}
+LABELLED = Settings(by="labels")
 
 
 def fates(batches, validator=None, **fallbacks):
     """What becomes of each message: its event, or the cause of its rejection."""
-    validator = validator or Validator(Settings())
+    validator = validator or Validator(LABELLED)
     parser, found = JsonParser(validator.columns.wants), []
     for records in batches:
         rows = parser.parse([json.dumps(record).encode() for record in records], str)
-        batch, rejects = validator.check(rows, **fallbacks)
+        checked = validator.check(rows, **fallbacks)
+        batch, rejects = checked.batch, checked.rejects
         assert len(batch) + len(rejects) == len(records)
         events, causes = iter(events_in(batch)), {reject.row: reject.cause for reject in rejects}
         found += [causes.get(row) or next(events) for row in range(len(records))]
@@ -51,20 +53,20 @@ RECORDS = st.builds(
 @seeded(300)
 @given(st.lists(RECORDS, min_size=1, max_size=5), st.sampled_from([None, "4"]))
 def test_a_message_has_the_same_fate_alone_and_in_any_batch(records, bins):
-    alone = [fates([[record]], Validator(Settings(label_bins=bins)))[0] for record in records]
+    alone = [fates([[record]], Validator(Settings(by="labels", label_bins=bins)))[0] for record in records]
     # The second large batch goes through Arrow, if its types allow.
-    together = fates([records * 70, records * 70, records], Validator(Settings(label_bins=bins)))
+    together = fates([records * 70, records * 70, records], Validator(Settings(by="labels", label_bins=bins)))
     assert together == alone * 141
 
 
 @seeded(300)
 @given(st.lists(RECORDS, min_size=1, max_size=6))
 def test_the_screen_admits_exactly_the_events_that_the_checker_accepts(records):
-    validator = Validator(Settings())
+    validator = Validator(LABELLED)
     screen, admitted, expected = RecordValidator(validator), [], []
     for record in [EVENT | {"category": "a"}, *records]:
         try:
-            expected += events_in(check_records(Validator(Settings()), [record]))
+            expected += events_in(check_records(Validator(LABELLED), [record]))
         except InputError:
             with pytest.raises(InputError):
                 screen.admit(record)
@@ -75,7 +77,7 @@ def test_the_screen_admits_exactly_the_events_that_the_checker_accepts(records):
 
 
 def test_an_admitted_event_is_a_copy():
-    screen = RecordValidator(Validator(Settings()))
+    screen = RecordValidator(Validator(LABELLED))
     for _ in range(2):
         event = dict(EVENT)
         copy = screen.admit(event)
@@ -117,7 +119,7 @@ def test_labels_beyond_the_limit_are_rejected_in_order_of_arrival(cuts):
 )
 def test_one_id_has_one_text(value):
     assert id_text(value) == "42"
-    assert check_records(Validator(Settings()), [EVENT | {"user": value}]).user[0].as_py() == "42"
+    assert check_records(Validator(LABELLED), [EVENT | {"user": value}]).user[0].as_py() == "42"
 
 
 COLUMNS = {
@@ -143,7 +145,7 @@ COLUMNS = {
     ],
 )
 def test_every_kind_of_frame_gives_the_same_events(frame):
-    assert events_in(check_frame(Validator(Settings()), frame)) == [
+    assert events_in(check_frame(Validator(LABELLED), frame)) == [
         ("17850", "007", "true", 60_000_000, ["a", "b"]),
         ("7", "x", "false", None, []),
     ]
@@ -151,11 +153,11 @@ def test_every_kind_of_frame_gives_the_same_events(frame):
 
 def test_an_empty_frame_has_no_events():
     for frame in pa.table(COLUMNS).slice(0, 0), pd.DataFrame(columns=list(COLUMNS)):
-        assert events_in(check_frame(Validator(Settings()), frame)) == []
+        assert events_in(check_frame(Validator(LABELLED), frame)) == []
 
 
 def test_a_frame_with_a_bad_row_raises_and_leaves_no_trace():
-    validator = Validator(Settings())
+    validator = Validator(LABELLED)
     with pytest.raises(InputError, match='row 1: no value in column "user"'):
         check_frame(validator, pd.DataFrame(COLUMNS | {"user": [1, None]}))
     assert validator.vocabulary.labels == set()

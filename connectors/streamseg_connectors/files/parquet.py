@@ -13,8 +13,8 @@ import pyarrow as pa
 from streamseg_connectors.buffers import from_numpy, strings
 from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.files.sources import Meter, Source
-from streamseg_connectors.frames import frame_rows
-from streamseg_connectors.rows import Describe, Layout, Rows, Wanted, picked
+from streamseg_connectors.frames import frame_rows, leaves
+from streamseg_connectors.rows import EACH, Describe, Layout, Rows, Wanted, picked
 
 MAGIC = b"PAR1"
 _BATCH_ROWS = 1 << 17
@@ -29,12 +29,12 @@ def parquet_rows(
     with _seekable(source) as file:
         try:
             parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-            schema = parquet.schema_arrow
-            fields = {field.name: list(_leaf_names(field)) for field in schema}
-            partition = {key: value for key, value in partition.items() if key not in fields}
-            layout = Layout("named", (*(n for names in fields.values() for n in names), *partition))
-            kept = {layout.names[index] for index in picked(layout.names, wanted)}
-            columns = [name for name, names in fields.items() if kept.intersection(names)]
+            sources = _sources(parquet.schema_arrow)
+            partition = {k: v for k, v in partition.items() if k not in sources.values()}
+            names = sorted([*sources, *partition], key=lambda name: EACH in name)
+            layout = Layout("named", tuple(names))
+            kept = {names[index] for index in picked(names, wanted)}
+            columns = list(dict.fromkeys(sources[name] for name in sources if name in kept))
             total, done = parquet.metadata.num_rows, 0
             size = file.seek(0, 2) if source.plain else 0
             for batch in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
@@ -68,12 +68,13 @@ def _seekable(source: Source) -> Iterator[IO[bytes]]:
         yield file
 
 
-def _leaf_names(field: pa.Field) -> Iterator[str]:
-    if pa.types.is_struct(field.type):
-        for child in field.flatten():
-            yield from _leaf_names(child)
-    else:
-        yield field.name
+def _sources(schema: pa.Schema) -> dict[str, str]:
+    """For each name that ``frame_rows`` will give, the file's column that it comes from."""
+    return {
+        name: field.name
+        for field in schema
+        for name, _ in leaves(field.name, pa.chunked_array([], field.type))
+    }
 
 
 def _with_constants(table: pa.Table, values: dict[str, str | None]) -> pa.Table:

@@ -19,6 +19,7 @@ from streamseg_connectors.json.strict import MAX_FIELDS, parse_strictly, schema_
 from streamseg_connectors.limits import MAX_ROW_BYTES
 from streamseg_connectors.records import Flat, flatten_all, tabulate
 from streamseg_connectors.rows import (
+    EACH,
     TOO_DEEP,
     TOO_LONG,
     Describe,
@@ -81,15 +82,35 @@ class JsonParser:
         if len(self._examples.keys() | names) > MAX_FIELDS:
             self._examples.clear()
         for name in names:
-            filled = (row for row, record in enumerate(records) if record.get(name) is not None)
-            holders = (row for row, record in enumerate(records) if name in record)
-            self._examples[name] = parsed[next(chain(filled, holders))]
+            if EACH not in name:
+                filled = (row for row, record in enumerate(records) if _is_filled(record.get(name)))
+                holders = (row for row, record in enumerate(records) if name in record)
+                self._examples[name] = parsed[next(chain(filled, holders))]
+        for path in {name.partition(EACH)[0] for name in names if EACH in name}:
+            for shape, row in _shapes(records, path).items():
+                self._examples |= dict.fromkeys((path + EACH + key for key in shape), parsed[row])
         # Ordinary documents outvote an odd one on a field's type.
         spread = range(0, len(parsed), len(parsed) // _FEW)
         examples = {id(example): example for example in self._examples.values()}
         self._schema = schema_of(
             [*(parsed[row] for row in spread if records[row]), *examples.values()]
         )
+
+
+def _is_filled(value: object) -> bool:
+    """Whether a value shows its type, as null and an empty list do not."""
+    return value is not None and value != []
+
+
+def _shapes(records: list[Flat], path: str) -> dict[tuple[str, ...], int]:
+    """For each set of fields that an element of the list at ``path`` has, a row that holds one."""
+    return {
+        tuple(element): row
+        for row, record in enumerate(records)
+        if type(elements := record.get(path)) is list
+        for element in elements
+        if type(element) is dict
+    }
 
 
 def _parse_each(documents: Sequence[bytes], faults: dict[int, Fault]) -> list[Any]:

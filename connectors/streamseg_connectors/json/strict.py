@@ -47,7 +47,7 @@ def parse_strictly(documents: Sequence[bytes], schema: pa.Schema) -> dict[str, p
         (name, whole(column))
         for field in zip(table.column_names, table.columns, strict=True)
         for name, column in leaves(*field)
-        if column.null_count < len(column)
+        if _has_value(whole(column))
     ]
     columns = dict(fields)
     sound = len(table) == len(documents) and len(columns) == len(fields)
@@ -95,6 +95,13 @@ def _joined(documents: Sequence[bytes]) -> bytes | None:
     view, ends = np.frombuffer(data, np.uint8), np.cumsum(lengths + 1) - 1
     braced = (view[ends - lengths] == ord("{")).all() and (view[ends - 1] == ord("}")).all()
     return data if braced and b"\0" not in data else None
+
+
+def _has_value(array: pa.Array) -> bool:
+    """The schema also has fields that only earlier documents had, which are not this batch's."""
+    if isinstance(array, pa.ListArray) and len(values := array.flatten()):
+        return _has_value(values)
+    return bool(array.null_count < len(array))
 
 
 def _is_exact(array: pa.Array) -> bool:

@@ -1,7 +1,8 @@
 """Messages become a checked batch, by way of the same checks as a log's rows."""
 
 import logging
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from weakref import WeakSet
 
@@ -13,6 +14,7 @@ from streamseg.columnar.arrays import Int64s
 from streamseg.engine.engine import Engine
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
+from streamseg.events.rejects import Reject
 from streamseg.events.validator import Validator
 from streamseg.events.values.ids import id_text
 from streamseg.service.options import RunOptions, client_settings
@@ -34,18 +36,28 @@ class Reading:
 
     batch: Batch
     origins: Int64s
-    """The message behind each event."""
+    """The message behind each event. One with a list is behind several."""
     rejects: dict[int, Fault]
+    """Each message's first fault. Its other elements may have given events."""
     tombstones: int = 0
     erasures: dict[str, int] = field(default_factory=dict)
     """Users to forget, each with their last tombstone."""
+    further_rejects: list[Reject] = field(default_factory=list)
+    """The bad elements after a message's first. They are counted, and share its dead letter."""
+    skipped: int = 0
+    """Messages and elements that failed ``--where``."""
+    link_origins: Int64s = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The message behind each of the batch's links."""
 
 
 class Decoder:
-    def __init__(self, settings: Settings, options: RunOptions) -> None:
+    def __init__(
+        self, settings: Settings, options: RunOptions, agree: Callable[[bool], bool] = bool
+    ) -> None:
+        """``agree`` lets a cluster's workers settle alike whether the topic has labels."""
         self._options = options
         self._codec = _open_codec(options)
-        self._validator = Validator(settings)
+        self._validator = Validator(settings, agree=agree)
         self._parser = JsonParser(self._validator.columns.wants)
         self._needs_times = settings.window is not None
         self._seen: WeakSet[Engine] = WeakSet()
@@ -55,6 +67,8 @@ class Decoder:
         if engine not in self._seen:
             self._seen.add(engine)
             self._validator.vocabulary.add(set(engine.labels), set(engine.categories))
+            if self._validator.labelled is None and not engine.settings.awaits_labels:
+                self._validator.settings = engine.settings
         decoded = self._codec.decode(messages)
         rejects = {index: Fault(e.cause, str(e)) for index, e in decoded.failures.items()}
         erasures = self._erasures(messages, decoded.tombstones, rejects)
@@ -65,16 +79,29 @@ class Decoder:
         users = strings(self._codec.keys(sources)) if self._options.user_from_key else None
         times = _timestamps(sources) if self._options.time_from_kafka else None
         rows = self._parser.parse(decoded.documents, lambda row: place_of(sources[row]))
-        batch, bad = self._validator.check(rows, user=users, time=times)
+        checked = self._validator.check(rows, user=users, time=times)
+        batch = checked.batch
         if self._needs_times and len(batch) and (batch.time == NO_TIME).all():
             self._needs_times = False
             log.warning(
                 "Events with no time never leave --window: see --time-col, --time-from-kafka."
             )
-        if bad:
-            rejects |= {int(origins[one.row]): Fault(one.cause, one.message) for one in bad}
-            origins = np.delete(origins, [one.row for one in bad])
-        return Reading(batch, origins, rejects, len(decoded.tombstones), erasures)
+        further = []
+        for reject in checked.rejects:
+            if (index := int(origins[reject.row])) in rejects:
+                further.append(replace(reject, row=index))
+            else:
+                rejects[index] = Fault(reject.cause, reject.message)
+        return Reading(
+            batch,
+            origins[checked.origins],
+            rejects,
+            len(decoded.tombstones),
+            erasures,
+            further,
+            checked.skipped,
+            origins[checked.link_origins],
+        )
 
     def _erasures(
         self, messages: list[Message], tombstones: list[int], rejects: dict[int, Fault]
