@@ -180,7 +180,8 @@ class Validator:
             position = np.searchsorted(good if kept is None else kept[good], linking)
             link_origins = everything.origins[linking]
             if len(linking):
-                batch = replace(batch, links=Links(position, device, customer))
+                moments = self._times(everything.take(linking), found, time, {})
+                batch = replace(batch, links=Links(position, device, customer, moments))
         skipped = len(everything.rows) - len(selected.rows)
         rejects = _rejects(selected, faults)
         return Checked(batch, selected.origins[good], rejects, skipped, link_origins, newcomers)

@@ -11,12 +11,15 @@ from streamseg.events.values.dictionary import Coded
 from streamseg.settings import MAX_CATEGORIES, MAX_LABELS
 from streamseg_connectors.rows import Fault
 
+NO_ROOM = ("too_many_labels", "too_many_categories")
+"""The causes with which a full vocabulary rejects."""
+
 
 class Vocabulary:
     """The labels and categories of accepted events. The first to come are the ones admitted."""
 
     def __init__(self, labels: Iterable[str], categories: Iterable[str]) -> None:
-        self.labels, self.categories = set(labels), set(categories)
+        self.reset(labels, categories)
 
     def newcomers(
         self, labels: Coded[str], categories: Coded[Names] | None, faults: Faults
@@ -39,6 +42,10 @@ class Vocabulary:
     def add(self, labels: set[str], categories: set[str]) -> None:
         self.labels |= labels
         self.categories |= categories
+
+    def reset(self, labels: Iterable[str], categories: Iterable[str]) -> None:
+        """Know only these, once an engine has freed those that nothing uses any more."""
+        self.labels, self.categories = set(labels), set(categories)
 
     def remove(self, labels: set[str], categories: set[str]) -> None:
         self.labels -= labels

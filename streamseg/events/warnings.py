@@ -85,7 +85,8 @@ def _of_labels(settings: Settings, labels: set[str]) -> Iterator[str]:
     if len(labels) == 1 and POOLS[settings.pool].predicts_labels and settings.by == "labels":
         yield (
             f"every event has the label {quote(min(labels))}, so labels cannot tell users apart. "
-            "To segment by which items they choose, use --by choices"
+            "To segment by which items they choose, use --by choices. "
+            "--pool choice scores how usual those items are"
         )
     if declared_labels(settings) or not is_labelled(settings):
         return

@@ -133,7 +133,7 @@ def test_a_log_in_which_nothing_is_good_is_given_up_early(tmp_path, monkeypatch)
         (HEADER + GOOD, {"user_col": "usr"}, r'no column "usr" for --user-col.*"user", "item"'),
         (HEADER + GOOD, {"time_col": 9}, r'no column "9" for --time-col'),
         ('{"user": 1, "item": 1, "label": 1}', {"category_col": "c"}, 'no field "c"'),
-        ("user,item\nu,i\n", {}, "no label column.*--pool choice"),
+        ("user,item\nu,i\n", {"by": "labels"}, "no label column.*--pool choice"),
         (HEADER + "".join(f"u,i,{n}.99,1\n" for n in range(99)), {}, "line 66.*--label-bins"),
         (HEADER + GOOD, {"label_bins": 4}, "(?s)most rows.*not a number"),
         (HEADER + GOOD, {"repeats": "strongest"}, "--labels"),

@@ -17,6 +17,7 @@ from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.rejects import Reject
 from streamseg.events.validator import Validator
 from streamseg.events.values.ids import id_text
+from streamseg.events.vocabulary import NO_ROOM
 from streamseg.service.options import RunOptions, client_settings
 from streamseg.settings import Settings
 from streamseg_connectors.buffers import from_numpy, strings
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 _NAMELESS = Fault("no_user", "a tombstone whose key is missing or is not text")
 
 
-@dataclass
+@dataclass(eq=False)
 class Reading:
     """What a list of messages holds. A message is named by its index."""
 
@@ -61,6 +62,8 @@ class Decoder:
         self._parser = JsonParser(self._validator.columns.wants)
         self._needs_times = settings.window is not None
         self._seen: WeakSet[Engine] = WeakSet()
+        self._under_way: WeakSet[Reading] = WeakSet()
+        """Those that the engines may not have counted yet."""
 
     def read(self, messages: list[Message], engine: Engine) -> Reading:
         """No message makes this raise. A registry that is down does, before any change."""
@@ -80,6 +83,9 @@ class Decoder:
         times = _timestamps(sources) if self._options.time_from_kafka else None
         rows = self._parser.parse(decoded.documents, lambda row: place_of(sources[row]))
         checked = self._validator.check(rows, user=users, time=times)
+        if any(reject.cause in NO_ROOM for reject in checked.rejects):
+            self._forget_unused_names()
+            checked = self._validator.check(rows, user=users, time=times)
         batch = checked.batch
         if self._needs_times and len(batch) and (batch.time == NO_TIME).all():
             self._needs_times = False
@@ -92,7 +98,7 @@ class Decoder:
                 further.append(replace(reject, row=index))
             else:
                 rejects[index] = Fault(reject.cause, reject.message)
-        return Reading(
+        reading = Reading(
             batch,
             origins[checked.origins],
             rejects,
@@ -102,6 +108,21 @@ class Decoder:
             checked.skipped,
             origins[checked.link_origins],
         )
+        self._under_way.add(reading)
+        return reading
+
+    def _forget_unused_names(self) -> None:
+        """An engine frees labels and categories whose last observation is gone."""
+        labels, categories = set[str](), set[str]()
+        # In this order, since a name passes from a reading to its engine meanwhile.
+        for batch in [reading.batch for reading in self._under_way]:
+            labels.update(batch.label.unique().to_pylist())
+            if batch.categories is not None:
+                categories.update(batch.categories.flatten().unique().to_pylist())
+        for engine in self._seen:
+            labels.update(engine.labels)
+            categories.update(engine.categories)
+        self._validator.vocabulary.reset(labels, categories)
 
     def _erasures(
         self, messages: list[Message], tombstones: list[int], rejects: dict[int, Fault]
