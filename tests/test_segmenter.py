@@ -36,7 +36,8 @@ def test_docstring_example_runs():
 
 def test_keywords_are_the_settings_with_their_defaults():
     keywords = {name: p.default for name, p in inspect.signature(Segmenter).parameters.items()}
-    assert keywords == {name: field.default for name, field in Settings.model_fields.items()}
+    defaults = {name: field.default for name, field in Settings.model_fields.items()}
+    assert keywords == defaults | {"by": None, "pool": None, "where": None}
 
 
 @pytest.mark.parametrize(

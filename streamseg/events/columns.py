@@ -50,7 +50,8 @@ _ALSO_VALUES = ("liked", "like", "clicked", "click", "purchased", "converted")
 _OF_PRODUCTS = ("type", "score", "uid")
 """In a list of products these describe the product, so a field around the list comes first."""
 _LONGEST = 1000
-_REPEATED = re.compile(r" \(column \d+\)$")
+_SUFFIX = re.compile(r"( \(column \d+\)|:(token|float)(_seq)?)$")
+"""What marks a repeated name in a header, or gives its type in RecBole's files."""
 _ENVELOPE = re.compile(r"(?:(?:data|payload|properties|event|after|body|value|attributes)\.)+")
 
 
@@ -101,11 +102,16 @@ class Columns:
             name: {usual: rank for rank, usual in enumerate(role.usual.split())}
             for name, role in roles.items()
         }
-        self._given = {_plain(role.given) for role in roles.values() if role.given} - {""}
+        self._given = set(map(_plain, self.asked)) - {""}
         self._times = {*self._ranks["time"], *self._given} if "time" in roles else set()
         self._lists = {*roles["item"].lists.split()}
         self._could_serve = lru_cache(4096)(self._has_role)
         self.find = lru_cache(256)(self._find)
+
+    @property
+    def asked(self) -> list[str]:
+        """The names and paths that the user gave."""
+        return [role.given for role in self.roles.values() if role.given]
 
     def wants(self, name: str) -> bool:
         """Whether the column with this name or position could play a role."""
@@ -115,9 +121,8 @@ class Columns:
         """Whether a name is a sign of a header."""
         if _plain(name).isdecimal():
             return False
-        asked = any(name == role.given for role in self.roles.values())
         is_word = _plain(name) in _ALSO_VALUES or _plain(name) in self._ranks.get("title", ())
-        return asked or (self.wants(name) and not is_word)
+        return name in self.asked or (self.wants(name) and not is_word)
 
     def missing(self, layout: Layout) -> list[str]:
         """The roles that are required or were asked for, and that no column plays."""
@@ -174,7 +179,7 @@ class Columns:
             return False
         if each and inner in ("", "id"):
             return True
-        if any(column == role.given for role in self.roles.values()):
+        if column in self.asked:
             return True
         parts = column.split(".")
         endings = {_plain(".".join(parts[start:])) for start in range(len(parts))}
@@ -375,7 +380,7 @@ def _joined(lists: pa.Array) -> pa.Array:
 
 
 def _plain(name: str) -> str:
-    folded = unicodedata.normalize("NFKC", _REPEATED.sub("", name)).casefold()
+    folded = unicodedata.normalize("NFKC", _SUFFIX.sub("", name)).casefold()
     return "".join(filter(str.isalnum, folded))
 
 

@@ -114,7 +114,9 @@ class Logs:
         columns = self._validator.columns
         fields: dict[str, None] = {}
         count = 0
-        for rows in read_rows(path, columns.known, wanted=columns.wants, meter=self.meter):
+        for rows in read_rows(
+            path, columns.known, wanted=columns.wants, meter=self.meter, asked=columns.asked
+        ):
             if not count:
                 self._question_positions(name, rows.layout)
                 self._question_times(name, rows)

@@ -53,9 +53,14 @@ RECORDS = st.builds(
 @seeded(300)
 @given(st.lists(RECORDS, min_size=1, max_size=5), st.sampled_from([None, "4"]))
 def test_a_message_has_the_same_fate_alone_and_in_any_batch(records, bins):
-    alone = [fates([[record]], Validator(Settings(by="labels", label_bins=bins)))[0] for record in records]
+    alone = [
+        fates([[record]], Validator(Settings(by="labels", label_bins=bins)))[0]
+        for record in records
+    ]
     # The second large batch goes through Arrow, if its types allow.
-    together = fates([records * 70, records * 70, records], Validator(Settings(by="labels", label_bins=bins)))
+    together = fates(
+        [records * 70, records * 70, records], Validator(Settings(by="labels", label_bins=bins))
+    )
     assert together == alone * 141
 
 

@@ -1,10 +1,7 @@
 """Parquet files as rows."""
 
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from typing import IO
 from urllib.parse import unquote
 
 import numpy as np
@@ -26,7 +23,7 @@ def parquet_rows(
     """The rows of one file, each with the values that its folder's name holds."""
     import pyarrow.parquet  # Slow to load, and most runs read text.
 
-    with _seekable(source) as file:
+    with source.seekable() as file:
         try:
             parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
             sources = _sources(parquet.schema_arrow)
@@ -55,17 +52,6 @@ def partition_of(folders: tuple[str, ...]) -> dict[str, str | None]:
         unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         for key, value in pairs
     }
-
-
-@contextmanager
-def _seekable(source: Source) -> Iterator[IO[bytes]]:
-    """Parquet is read from its end, so a pipe or a compressed file is first written out."""
-    if source.plain:
-        yield source.plain
-        return
-    with tempfile.TemporaryFile() as file:
-        file.writelines(source.blocks)
-        yield file
 
 
 def _sources(schema: pa.Schema) -> dict[str, str]:
