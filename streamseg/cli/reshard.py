@@ -4,12 +4,10 @@ from typing import Annotated, ClassVar
 
 import typer
 
-from streamseg.cluster.options import Partitioner
+from streamseg.cluster.options import MAX_SHARDS, Partitioner
 from streamseg.settings import Options, option
 
 EXAMPLE = "streamseg reshard --state single --to shared --partitions 12 --partitioner java"
-
-MAX_SHARDS = 10_000
 
 
 class ReshardOptions(Options):

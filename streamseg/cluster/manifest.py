@@ -74,16 +74,24 @@ class Manifest:
 
     def check_partitions(self, topics: Mapping[str, Topic]) -> None:
         for topic in topics.values():
-            if len(topic.end) != self.shards:
+            if len(topic.partitions) != self.shards:
                 raise InputError(
-                    f"topic {topic.name} has {len(topic.end)} partitions, but the state has "
+                    f"topic {topic.name} has {len(topic.partitions)} partitions, but the state has "
                     f"{self.shards} shards. A changed partition count sends users to other "
                     "partitions, which would split them. The way out keeps all history: stop the "
                     "workers; `streamseg reshard --state STATE --to ONE`; `streamseg run --state "
                     "ONE --until-end` without --cluster; `streamseg reshard --state ONE --to NEW "
-                    f"--partitions {len(topic.end)} --partitioner java` (or librdkafka); "
+                    f"--partitions {len(topic.partitions)} --partitioner java` (or librdkafka); "
                     "start the workers on NEW"
                 )
+
+
+def create_manifest(
+    state: Folder, settings: Settings, shards: int, partitioner: Partitioner
+) -> None:
+    """The last step in making a state, so that no worker takes a half-written one for whole."""
+    settle_partitioner(state, partitioner)
+    Manifest(settings, shards).write(state)
 
 
 def refuse_links(settings: Settings) -> None:
@@ -97,7 +105,7 @@ def refuse_links(settings: Settings) -> None:
 
 def _common_count(topics: Mapping[str, Topic]) -> int:
     """The number of partitions that every topic has."""
-    counts = {name: len(topic.end) for name, topic in topics.items()}
+    counts = {name: len(topic.partitions) for name, topic in topics.items()}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise InputError(
@@ -130,6 +138,7 @@ class WorkerConfig:
         manifest.check_partitions(topics)
         if found is None or found.saved() != manifest.saved():
             manifest.write(self.state)
+        mark(self.state, "cluster")  # a state of an earlier format is about to get this one's files
         if wanted := self._partitioner:
             self._agreed(settle_partitioner(self.state, wanted), wanted)
         return manifest, Partitioning(self.state, manifest.shards, wanted)

@@ -16,7 +16,8 @@ import numpy as np
 
 from streamseg.cluster.options import Partitioner
 from streamseg.columnar.arrays import Arrays, prefixed, under
-from streamseg.engine.sharding import EngineShard
+from streamseg.engine.sharding import EngineShard, shared_time
+from streamseg.settings import Settings
 from streamseg.state.pool_counts import PoolCounts
 from streamseg.storage.bundle import Bundle, DamagedError, read_bundle
 from streamseg.storage.folder import Folder
@@ -40,7 +41,7 @@ class ShardReport(NamedTuple):
     model: int = 0
     saved_model: int = 0
     saved_offsets: Mapping[str, int] = {}
-    """By topic."""
+    """By topic. With a window, no further than the events that ``latest_times`` knows of."""
 
     def has_saved(self, ends: Ends) -> bool:
         return all(self.saved_offsets.get(name, -1) >= ends[name][self.number] for name in ends)
@@ -59,8 +60,8 @@ class Heartbeat:
     ends: Ends | None = None
     """Where its ``--until-end`` stops."""
     has_left: bool = False
-    latest_times: list[int] = field(default_factory=list)
-    """Its shards' part of the common event time."""
+    latest_times: list[list[int]] = field(default_factory=list)
+    """Each of its shards' part of the common event time."""
     progress: Arrays = field(default_factory=dict, compare=False)
     """The mini-batch statistics of its shards that have the model ``model``."""
     counts: PoolCounts | None = field(default=None, compare=False)
@@ -127,6 +128,11 @@ class ClusterView:
         workers = list({owner.worker: owner for owner in self.owners.values()}.values())
         is_whole = len(self.owners) == shards == sum(len(one.reports) for one in workers)
         return workers if is_whole else []
+
+    def time(self, shards: int, settings: Settings) -> int:
+        """The common event time; ``NO_TIME`` while a shard moves."""
+        times = [some for worker in self.assignment(shards) for some in worker.latest_times]
+        return shared_time(times, self.users, settings)
 
     def has_saved(self, ends: Ends) -> bool:
         """Whether every shard has a checkpoint that reaches these ends."""

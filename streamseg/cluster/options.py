@@ -10,6 +10,8 @@ from streamseg.settings import Options, option
 Partitioner = Literal["java", "librdkafka"]
 PARTITIONERS: tuple[Partitioner, ...] = get_args(Partitioner)
 
+MAX_SHARDS = 10_000
+
 
 class ClusterOptions(Options):
     heading: ClassVar[str] = "Cluster"

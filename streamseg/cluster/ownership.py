@@ -17,16 +17,19 @@ from streamseg.cluster.fencing import claim
 from streamseg.cluster.manifest import WorkerConfig
 from streamseg.cluster.membership import Membership, ShardReport
 from streamseg.cluster.partitioning import Partitioning
-from streamseg.cluster.tasks import PeriodicTasks, Slices
+from streamseg.cluster.tasks import PeriodicTasks
 from streamseg.columnar.memory import release_memory
+from streamseg.columnar.slices import Slices
 from streamseg.engine.engine import Engine
 from streamseg.engine.sharding import EngineShard
 from streamseg.errors import StreamsegError
+from streamseg.events.batch import NO_TIME
 from streamseg.service.background import Background
 from streamseg.service.context import Context
 from streamseg.service.shard import Shard, saved_offsets
 from streamseg.service.sinks.outbox import Output
 from streamseg.service.sinks.output import Mark
+from streamseg.state.clock import microseconds
 from streamseg.storage.bundle import Bundle, DamagedError
 from streamseg.storage.folder import Folder
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
@@ -37,6 +40,8 @@ log = logging.getLogger(__name__)
 
 _RETRY_AFTER = 0.2
 """Seconds between two tries at a takeover, whose commit fails while the group rebalances."""
+_SWEEP_AFTER = 0.01
+"""The share of the window by which time must pass before a shard without events is swept."""
 _LET_GO_WITHIN = 1.0
 """Seconds until no thread or request refers to a dropped shard any more."""
 
@@ -58,6 +63,8 @@ class OwnedShard:
     active: bool = True
     """False once Kafka has taken the partition away: no more reading, saving or fitting."""
     sampled_at: float = field(default_factory=time.monotonic)
+    swept: tuple[Offsets, int] = ({}, NO_TIME)
+    """Its offsets and the common time at the last ``sweep``."""
 
     @property
     def number(self) -> int:
@@ -72,8 +79,20 @@ class OwnedShard:
         offsets = self.shard.offsets
         return all(offsets.get(partition, 0) >= end for partition, end in self.backlog.items())
 
+    def sweep(self, now: int) -> None:
+        """Renew ``latest_times`` and drop what has expired, if the shard or the time has moved."""
+        offsets, then = self.swept
+        if self.active and (window := self.engine.settings.window):
+            self.part.set_time(now)
+            if offsets != self.shard.offsets or now - then > microseconds(window) * _SWEEP_AFTER:
+                self.engine.sweep()
+                self.swept = dict(self.shard.offsets), now
+
     def report(self) -> ShardReport:
         engine, saved, number = self.engine, self.shard.saved, self.number
+        offsets = {p: at for p, at in saved.offsets.items() if p.number == number}
+        if engine.settings.window:
+            offsets = {p: min(at, self.swept[0].get(p, -1)) for p, at in offsets.items()}
         return ShardReport(
             number=number,
             token=self.token,
@@ -83,7 +102,7 @@ class OwnedShard:
             due=engine.snapshot_due(time.monotonic() - self.sampled_at),
             model=engine.version,
             saved_model=saved.model,
-            saved_offsets={p.topic: at for p, at in saved.offsets.items() if p.number == number},
+            saved_offsets={partition.topic: at for partition, at in offsets.items()},
         )
 
 
@@ -299,14 +318,14 @@ class OutputRepairs:
         output = Output(owned.engine, None, in_sync=False)
         with suppress(DamagedError):  # without a mark, the whole topic is checked
             output.mark = self._folder.read(name).meta["mark"]
-        self._tasks.on_loop(self._resync(owned, output))
-        if output.in_sync:
-            self._context.wait(self._context.outbox.flush(output))
-            self._folder.remove(name)
-
-    def _resync(self, owned: OwnedShard, output: Output) -> Slices[None]:
         owns = partial(self._partitioning.belong, shard=owned.number)
-        if owned.active:
+
+        def resyncing() -> Slices[Future[None] | None]:
+            yield
+            return self._context.outbox.resync(output, owns) if owned.active else None
+
+        if resynced := self._tasks.on_loop(resyncing()):
             with suppress(UnavailableError):
-                self._context.wait(self._context.outbox.resync(output, owns))
-        yield
+                self._context.wait(resynced)
+                self._context.wait(self._context.outbox.flush(output))
+                self._folder.remove(name)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamseg.cluster.checkpoints import ShardStore, shard_folder
-from streamseg.cluster.manifest import Manifest, refuse_links
+from streamseg.cluster.manifest import create_manifest, refuse_links
 from streamseg.cluster.options import Partitioner
-from streamseg.cluster.partitioning import partitions_of, read_partitioner, settle_partitioner
+from streamseg.cluster.partitioning import partitions_of, read_partitioner
 from streamseg.cluster.saved import load_shards
 from streamseg.engine.engine import Engine
 from streamseg.engine.restoring import load_engine
@@ -48,14 +48,12 @@ def _load_whole(address: str) -> Engine:
 
 
 def _split(engine: Engine, state: Folder, shards: int, partitioner: Partitioner) -> None:
-    """The manifest comes last, so that no worker takes a half-written state for a whole one."""
     refuse_links(engine.settings)
     home = partitions_of(user_ids(engine), partitioner, shards)
     for number, part in enumerate(split(engine, home, shards)):
         part.inputs = _inputs_of(engine.inputs, number, shards)
         ShardStore(shard_folder(state, number)).save(part.dump())
-    settle_partitioner(state, partitioner)
-    Manifest(engine.settings, shards).write(state)
+    create_manifest(state, engine.settings, shards, partitioner)
 
 
 def _inputs_of(inputs: dict[str, Any], number: int, shards: int) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from streamseg.cluster.partitioning import Partitioning
 from streamseg.cluster.snapshots import Follower, Leader, snapshot_folder
 from streamseg.cluster.tasks import PeriodicTasks
 from streamseg.columnar.arrays import Bools
+from streamseg.columnar.slices import Slices
 from streamseg.service.consumer.worker import Worker
 from streamseg.service.context import Context, StoppedError
 from streamseg.service.http.options import Address, HttpOptions
@@ -36,8 +37,8 @@ log = logging.getLogger(__name__)
 
 _PATIENCE = 4.0
 """Seconds for which a worker that is leaving waits for its threads, and then for Kafka."""
-_GOSSIP_REST = 10
-"""Gossip is followed by so many times as long without any, which bounds its share of the loop."""
+_REST = 10
+"""Gossip and sweeps are followed by so many times as long without any, which bounds their cost."""
 
 
 def run_member(
@@ -110,17 +111,18 @@ class ClusterHost:
         self._ends: Ends | None = None
         self._last_model: int | None = None  # the one that --until-end waits for
 
-    def tick(self, topics: Mapping[str, Topic]) -> None:
+    def tick(self, topics: Mapping[str, Topic]) -> bool:
         if not topics:
-            return
+            return False
         self._manifest = self._manifest or self._start(topics)
         self._manifest.check_partitions(topics)
         self.ownership.tick(topics)
-        self._tasks.serve()
+        is_busy = self._tasks.serve()
         if (started := time.monotonic()) >= self._next_gossip:
             self._gossip()
             took = time.monotonic() - started
-            self._next_gossip = started + max(self._tasks.period, _GOSSIP_REST * took)
+            self._next_gossip = started + max(self._tasks.period, _REST * took)
+        return is_busy
 
     def shard_for(self, partition: Partition) -> Shard | None:
         owned = self.ownership.shards.get(partition.number)
@@ -129,7 +131,7 @@ class ClusterHost:
         self._numbers[owned.shard] = partition.number
         return owned.shard
 
-    def screen(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
+    def misplaced(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
         assert self.partitioning
         number = self._numbers[shard]
         wrong = self.partitioning.misplaced(users, number)
@@ -137,6 +139,8 @@ class ClusterHost:
             return {}
         self._check_partitions_now()
         return self.partitioning.reject(users, wrong, number, shard.engine.events)
+
+    screen = misplaced
 
     def owns(self, shard: Shard, users: pa.StringArray) -> Bools:
         assert self.partitioning
@@ -149,8 +153,6 @@ class ClusterHost:
             for name in self._context.options.topic
         }
         for owned in self.ownership.active():
-            if owned.shard.saved.offsets != owned.shard.offsets:
-                owned.engine.sweep()  # which reads the clock that the last snapshot's window needs
             owned.shard.checkpoint()
         view, outcome = self.membership.view, self._follower.outcome
         if self._last_model is None and outcome and self.worker in outcome.served:
@@ -187,6 +189,8 @@ class ClusterHost:
         tasks.start("heartbeat", self.membership.exchange)
         tasks.start("follow", self._follower.step)
         tasks.start("lead", Leader(*parts, manifest.shards).step)
+        if manifest.settings.window:
+            tasks.start("expire", self._expire)
         if context.options.output_topic:
             state = self._config.state
             repairs = OutputRepairs(state, ownership, self.partitioning, tasks, context)
@@ -208,7 +212,7 @@ class ClusterHost:
             self.address,
             self.partitioning.partitioner,
             self._ends,
-            latest_times=[at for owned in shards for at in owned.part.latest_times()],
+            latest_times=[owned.part.latest_times() for owned in shards],
         )
         if heartbeat == self.membership.heartbeat and view is self._taken_in:
             return
@@ -220,6 +224,20 @@ class ClusterHost:
         workers = view.updated((*others, heartbeat)).assignment(self.partitioning.shards)
         if any(one is heartbeat for one in workers):
             gossip.take_in([one for one in workers if one is not heartbeat])
+
+    def _expire(self) -> None:
+        """Keep each shard's window at the common time, whether or not the shard gets events."""
+        assert self.partitioning
+        now = self.membership.view.time(self.partitioning.shards, self._config.settings)
+
+        def sweeping() -> Slices[float]:
+            started = time.monotonic()
+            for owned in self.ownership.active():
+                owned.sweep(now)
+                yield
+            return time.monotonic() - started
+
+        self._tasks.sleep(_REST * self._tasks.on_loop(sweeping()))
 
     def _watch_for_vacancies(self, vacant: set[int]) -> None:
         now = time.monotonic()

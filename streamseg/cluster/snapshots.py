@@ -19,6 +19,7 @@ import hashlib
 import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, Self, TypeVar
@@ -26,8 +27,9 @@ from typing import Literal, Self, TypeVar
 from streamseg.cluster.fencing import claim, name_under, names_below, token_of
 from streamseg.cluster.membership import ClusterView, Membership, ShardReport
 from streamseg.cluster.ownership import OwnedShard, Ownership
-from streamseg.cluster.tasks import PeriodicTasks, Slices
-from streamseg.engine.sharding import SnapshotPool, fit_samples, join_samples, quotas, shared_time
+from streamseg.cluster.tasks import PeriodicTasks
+from streamseg.columnar.slices import Slices
+from streamseg.engine.sharding import SnapshotPool, fit_samples, join_samples, quotas
 from streamseg.errors import StreamsegError
 from streamseg.model.model import Model
 from streamseg.model.sample import Sample
@@ -138,18 +140,23 @@ class Follower:
 
     def _count(self, version: int, shards: list[OwnedShard]) -> Bundle:
         now = self._folder.read(whole_name(version, "call")).meta["time"]
-        counts = self._on_each(shards, lambda owned: owned.part.count(version, now))
-        return PoolCounts.sum(counts).dump()
+
+        def counting(owned: OwnedShard) -> Slices[PoolCounts]:
+            yield
+            return owned.part.count(version, now)
+
+        return PoolCounts.sum(self._on_each(shards, counting)).dump()
 
     def _sample(self, version: int, shards: list[OwnedShard]) -> Bundle:
-        pool = self._pool(version)
+        return Bundle(
+            *join_samples(self._samples(version, shards), shards[0].engine.settings).dump()
+        )
 
-        def sample(owned: OwnedShard) -> Sample:
+    def _samples(self, version: int, shards: list[OwnedShard]) -> list[Sample]:
+        pool = SnapshotPool.load(version, self._folder.read(whole_name(version, "pool")))
+        for owned in shards:
             owned.sampled_at = time.monotonic()
-            return owned.part.sample(pool)
-
-        samples = self._on_each(shards, sample)
-        return Bundle(*join_samples(samples, shards[0].engine.settings).dump())
+        return self._on_each(shards, lambda owned: owned.part.sampling(pool))
 
     def _adopt(self, version: int) -> None:
         if self.outcome is None or self.outcome.model.version < version:
@@ -159,23 +166,27 @@ class Follower:
         model = self.outcome.model
         behind = [one for one in self._ownership.active() if one.engine.version < model.version]
         if unscored := [owned for owned in behind if owned.part.rescored < version]:
-            pool = self._pool(version)
-            self._on_each(unscored, lambda owned: owned.part.rescore(pool))
+            self._samples(version, unscored)  # they were loaded after that step
         if behind:
-            self._on_each(behind, lambda owned: owned.part.adopt(model))
+            self._on_each(behind, lambda owned: owned.part.adopting(model))
 
-    def _pool(self, version: int) -> SnapshotPool:
-        return SnapshotPool.load(version, self._folder.read(whole_name(version, "pool")))
-
-    def _on_each(self, shards: list[OwnedShard], step: Callable[[OwnedShard], T]) -> list[T]:
+    def _on_each(
+        self, shards: list[OwnedShard], step: Callable[[OwnedShard], Slices[T]]
+    ) -> list[T]:
         """A step's results. A shard that is lost meanwhile must announce no more moves."""
 
         def slices() -> Slices[list[T] | None]:
             results = []
             for owned in shards:
-                if not owned.active:
-                    return None
-                results.append(step(owned))
+                with closing(step(owned)) as work:
+                    try:
+                        while owned.active:
+                            next(work)
+                            yield
+                    except StopIteration as done:
+                        results.append(done.value)
+                    else:
+                        return None
                 yield
             return results
 
@@ -234,7 +245,7 @@ class Leader:
         version = claim(self.folder, above=owned.engine.version)
         while not self.ownership.confirm(owned):
             self._keep_waiting(owned, version)
-        now = shared_time([one.latest_times for one in view.assignment(self.shards)], settings)
+        now = view.time(self.shards, settings)
         self.folder.write(whole_name(version, "call"), Bundle({"time": now}, {}))
 
         counts = PoolCounts.sum(list(map(PoolCounts.load, self._collect(owned, version, "counts"))))

@@ -4,11 +4,12 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from streamseg.columnar.slices import Slices
 from streamseg.service.background import Background
 from streamseg.service.context import StoppedError
 
@@ -16,11 +17,8 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-Slices = Generator[None, None, T]
-"""Work on engines that yields wherever the consumer may count a batch."""
-
-_TURN = 0.02
-"""Seconds of slices between two batches. The consumer waits as long for a batch to fill."""
+_TURN = 0.01
+"""Seconds of slices between two batches. It is half the time that a batch waits to fill."""
 
 
 class PeriodicTasks:

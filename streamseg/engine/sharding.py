@@ -3,9 +3,9 @@
 Shards hold different users, and share one clock, one pool and one model. A snapshot is
 
 1. ``EngineShard.count`` on each shard, and ``PoolCounts.sum`` of the results: the pool;
-2. ``EngineShard.sample`` on each shard, which rescores its users under that pool;
+2. ``EngineShard.sampling`` on each shard, which rescores its users under that pool;
 3. ``fit_samples``;
-4. ``EngineShard.adopt`` on each shard.
+4. ``EngineShard.adopting`` on each shard.
 
 How the values travel between the steps is the caller's business.
 """
@@ -20,6 +20,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Arrays, Bools, Int32s
+from streamseg.columnar.slices import Slices
 from streamseg.engine.engine import Engine
 from streamseg.events.batch import NO_TIME
 from streamseg.events.values.labels import label_order
@@ -31,6 +32,10 @@ from streamseg.state import packing
 from streamseg.state.clock import Clock, common_time, microseconds
 from streamseg.state.pool_counts import PoolCounts, shared_pool
 from streamseg.storage.bundle import Bundle
+
+_CROWD = 20
+"""So many users can move the clock across a pause that is longer than the window. A shard with
+that many also tells stray times from such a pause by itself, as a single worker does."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,7 @@ class EngineShard:
         """The last snapshot under whose pool it was rescored."""
         self._given: tuple[int, PoolCounts] | None = None  # to the snapshot under way
         self._others = self._others_beside(PoolCounts.of(engine.ledger))
+        self.set_time(NO_TIME)  # nothing expires until all shards' times are known
 
     @property
     def users(self) -> int:
@@ -90,17 +96,12 @@ class EngineShard:
             self._given = version, self.counts()
         return self._given[1]
 
-    def sample(self, pool: SnapshotPool) -> Sample:
+    def sampling(self, pool: SnapshotPool) -> Slices[Sample]:
         self._take(pool)
-        return self.engine.sample(pool.quotas[self.number])
+        return (yield from self.engine.sampling(pool.quotas[self.number]))
 
-    def rescore(self, pool: SnapshotPool) -> None:
-        """In place of ``sample``, for a shard that was loaded after that step."""
-        self._take(pool)
-        self.engine.rescore()
-
-    def adopt(self, model: Model) -> None:
-        self.engine.adopt(model)
+    def adopting(self, model: Model) -> Slices[None]:
+        yield from self.engine.adopting(model)
         self._given = None
 
     def _take(self, pool: SnapshotPool) -> None:
@@ -131,7 +132,7 @@ class EngineShard:
         self._others = self._others_beside(own)
 
     def latest_times(self) -> list[int]:
-        """This shard's part of ``shared_time``."""
+        """This shard's part of ``shared_time``, as of its last sweep."""
         return list(self.engine.clock.latest.tolist())
 
     def set_time(self, time: int) -> None:
@@ -150,11 +151,20 @@ class EngineShard:
         return PoolCounts.in_pool(self.engine.ledger, own) if self.has_small_pool else None
 
 
-def shared_time(latest_times: Sequence[Sequence[int]], settings: Settings) -> int:
-    """The event time of all shards together, from each one's ``latest_times``."""
-    times = [np.array(some, np.int64) for some in latest_times]
-    users = sum(map(len, times))
-    return common_time(times, users, microseconds(settings.window)) if settings.window else NO_TIME
+def shared_time(latest_times: Sequence[Sequence[int]], users: int, settings: Settings) -> int:
+    """The present of all shards together, from each one's ``latest_times`` and all their users.
+
+    Users vote on it, and not shards. So idle shards cannot hold it back, and a shard that consists
+    of one device with a wrong clock cannot move it.
+    """
+    times = np.sort(np.array([time for some in latest_times for time in some], np.int64))
+    if not (settings.window and len(times)):
+        return NO_TIME
+    window, crowd = microseconds(settings.window), min(max(users // _CROWD, 2), _CROWD)
+    vouched = [some[-2] for some in latest_times if len(some) >= _CROWD]
+    trusted = max([times[-crowd:][0], *vouched])
+    beyond = (times[1:] > trusted) & (np.diff(times) > window)
+    return common_time([times[: 1 + beyond.argmax()] if beyond.any() else times], users, window)
 
 
 def quotas(users: Sequence[int]) -> list[int]:

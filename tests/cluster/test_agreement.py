@@ -2,14 +2,25 @@
 
 import csv
 import json
+import re
+from contextlib import closing
 
 import pytest
 
+from streamseg.cluster.partitioning import partition_of
 from streamseg.cluster.saved import load_shards, open_saved
 from streamseg.storage.folder import Folder
-from tests.support.cluster import assert_like_one_worker, one_engine, planted
+from tests.support.cluster import Cluster, assert_like_one_worker, one_engine, planted
 from tests.support.service import committed, send
-from tests.support.streams import assert_same_cells, cells
+from tests.support.streams import assert_same_cells, cells, event_counts
+
+DAY = 86_400
+LIST_WRITES = """
+import sys
+from streamseg.storage.folder import Folder
+write = Folder.write
+Folder.write = lambda *given: (print("wrote", given[1], file=sys.stderr), write(*given))
+"""
 
 
 @pytest.mark.parametrize("pool", ["category", "item", "choice"])
@@ -38,6 +49,34 @@ def test_a_window_ends_at_the_same_time_in_every_shard(cluster):
     expected = cells(one_engine(events, saved.settings))
     assert sum(n for n, _ in expected.values()) < len(events) / 2
     assert_same_cells(cells(saved), expected)
+
+
+def test_idle_partitions_do_not_hold_the_window_back_nor_does_one_device_move_it(cluster):
+    old = planted(200)
+    busy = sorted({e["user"] for e in old if partition_of(e["user"], "java", 4) == 1})[:25]
+    later = max(event["time"] for event in old) + 100 * DAY
+    new = [old[0] | {"user": user, "time": later + n} for n, user in enumerate(busy)]
+    device = [
+        old[0] | {"user": "device", "item": f"i{n}", "time": later + 60 * DAY} for n in range(150)
+    ]
+    send(cluster.broker, cluster.topic, old)
+    worker = cluster.start("--window", "30d", "--snapshot-every", "never")
+    cluster.until(lambda: worker.get("/v1/segments").json().get("events") == len(old))
+    send(cluster.broker, cluster.topic, new + device)
+    cluster.until(lambda: worker.get("/v1/segments").json().get("users") == len(busy) + 1)
+    worker.stop()
+    cluster.finish()
+    assert event_counts(open_saved(str(cluster.state))).keys() == {*busy, "device"}
+
+
+def test_a_snapshots_files_follow_the_workers_and_not_the_partitions(real_broker, tmp_path):
+    cluster, events = Cluster(real_broker, tmp_path, partitions=60), planted()
+    send(cluster.broker, cluster.topic, events)
+    flags = ["--until-end", "--snapshot-every", "never", "--checkpoint-every", "1h"]
+    with closing(cluster):
+        log = cluster.start(*flags, patch=LIST_WRITES).exits()
+    assert re.findall(r"wrote \d+-([a-z]+)", log) == ["call", "counts", "pool", "sample", "model"]
+    assert_like_one_worker(cluster.state, events)
 
 
 def test_two_topics_meet_in_one_shard_and_the_commands_read_the_state(cluster, cli, tmp_path):

@@ -6,11 +6,10 @@ import pytest
 from streamseg.cluster.membership import Gossip, Heartbeat, ShardReport
 from streamseg.cluster.routing import SwitchingError, join_lookups, join_pages
 from streamseg.engine.engine import Engine
-from streamseg.engine.sharding import EngineShard, quotas, subset
+from streamseg.engine.sharding import EngineShard, quotas, shared_time, subset
 from streamseg.events.batch import NO_TIME
 from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.settings import Settings
-from streamseg.state.clock import common_time
 from tests.support.cluster import batch_of, one_engine, planted
 from tests.support.streams import assert_same_cells, cells, click
 
@@ -78,9 +77,28 @@ def test_the_shards_quotas_add_up_to_one_workers_sample():
     assert np.array_equal(Sample.concat(parts).keys, whole.sample().keys)
 
 
-def test_one_shard_in_the_far_future_does_not_move_the_common_time():
-    assert common_time([100, 105, 103, 10**9, NO_TIME], step=50) == 105
-    assert common_time([NO_TIME], step=50) == NO_TIME
+DAY = 86_400 * 10**6
+
+
+def present(*shards):
+    """The common time in days, of shards given as the day of each user's last event."""
+    times = [sorted(day * DAY for day in days)[-42:] for days in shards]
+    time = shared_time(times, sum(map(len, shards)), Settings(window="30d"))
+    return None if time == NO_TIME else time // DAY
+
+
+def test_idle_shards_do_not_hold_the_common_time_back():
+    idle = [[1, 2, 3] * 25] * 3
+    assert present(*idle, [1, 2] * 10 + [99, 100] * 4) == 100
+    assert present(*[[1, 2, 3]] * 150, *[[2, 100]] * 40) == 100
+    assert present([], []) is None
+
+
+def test_shards_of_a_few_wrong_clocks_do_not_move_the_common_time():
+    sound = [[8, 9, 10]] * 150
+    assert present(*sound, [35]) == 10
+    assert present(*sound, *[[400]] * 15) == 10
+    assert present([10], [400]) == 10
 
 
 def test_answers_of_two_model_versions_are_never_joined():
