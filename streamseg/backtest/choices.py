@@ -48,9 +48,6 @@ _ELIGIBLE = 50_000
 _DEPTH = 1_000
 """A list's length. A user who has had nearly all of it gets fewer offers."""
 
-_RECENT = 1 / 8
-"""The latest share of the events so far, of which the recent bestsellers are made."""
-
 _LEVELS = 3
 """Of recency and of frequency: nine groups, about as many as there usually are segments."""
 
@@ -109,13 +106,10 @@ class ChoiceBacktest:
         return self._segment_hits[replay]
 
     def baselines(self) -> dict[str, Bools]:
-        everyone = np.zeros(len(self._user), np.int16)
+        nobody = np.full(len(self._user), -1, np.int16)
         return {
-            "bestsellers": self._hits(lambda at: (everyone[:0], everyone[at.start : at.stop])),
+            "bestsellers": self._hits(lambda at: (nobody[:0], nobody[at.start : at.stop])),
             "recency_frequency": self._hits(self._recency_frequency()),
-            "recent_bestsellers": self._hits(
-                lambda at: (everyone[: at.start], everyone[at.start : at.stop]), latest=_RECENT
-            ),
         }
 
     def loss(self, replay: Replay) -> float:
@@ -207,8 +201,8 @@ class ChoiceBacktest:
 
         return grouping
 
-    def _hits(self, grouping: _Grouping, latest: float = 1.0) -> Bools:
-        """Whether each predicted item was offered. Groups count the ``latest`` share of events."""
+    def _hits(self, grouping: _Grouping) -> Bools:
+        """Whether each predicted item was offered."""
         lists = [np.full(_DEPTH, -1, np.int32)]  # before the first round, nothing is offered
         row = np.zeros(len(self._user), np.int32)
         for at in self._rounds:
@@ -219,12 +213,10 @@ class ChoiceBacktest:
             row[at.start : at.stop] = len(lists) + np.where(groups[place] == held, place, 0)
             scores = np.tile(at.prior, (len(groups), 1))
             if len(groups) > 1:
-                first = int(np.searchsorted(self._first, at.start * (1 - latest)))
-                past = slice(max(first, at.past.start), at.past.stop)
                 column = np.full(self._items, -1, np.int32)
                 column[at.eligible] = np.arange(len(at.eligible))
                 group = np.searchsorted(groups, members)
-                _count_choices(self._chooser[past], self._chosen[past], group, column, scores)
+                _count_choices(self._chooser[at.past], self._chosen[at.past], group, column, scores)
             for score in scores:
                 top = at.eligible[_largest(score, min(len(score), _DEPTH))]
                 lists.append(np.pad(top, (0, _DEPTH - len(top)), constant_values=-1))

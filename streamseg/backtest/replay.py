@@ -14,7 +14,6 @@ from streamseg.engine.records import Revision
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.events.catalogue import Catalogue
 from streamseg.events.prefetch import prefetched
-from streamseg.model.model import Model
 from streamseg.settings import Settings
 from streamseg.views.pictures import moved_share, total_moves
 
@@ -41,24 +40,6 @@ class Replay:
         return moved_share(total_moves(self.statistics.history))
 
 
-class _Recorder(Engine):
-    """Keeps every revision, where a service needs only the latest."""
-
-    def __init__(self, settings: Settings, catalogue: Catalogue | None) -> None:
-        super().__init__(settings, catalogue)
-        self.revisions: list[Revision] = []
-
-    def adopt(self, model: Model) -> None:
-        super().adopt(model)
-        self.revisions.append(self.history[-1])
-
-    def segments_of(self, users: pa.Array) -> Int16s:
-        found = self.ledger.users.find(users)
-        if self.assigner is None:
-            return np.full(len(found), -1, np.int16)
-        return np.where(found >= 0, self.assigner.segment[found], np.int16(-1))
-
-
 def replay(
     timeline: Timeline,
     settings: Settings,
@@ -66,7 +47,9 @@ def replay(
     stops: Sequence[int] = (),
 ) -> Replay:
     """Feed the log to a new engine, and note everyone's segment after each of ``stops`` events."""
-    engine, person = _Recorder(settings, catalogue), timeline.person
+    engine, person = Engine(settings, catalogue), timeline.person
+    revisions: list[Revision] = []  # all of them, where the engine keeps only the latest
+    engine.on_revision = revisions.append
     held, members, done, users = [], {}, 0, 0
     with closing(prefetched(timeline.batches(stops))) as batches:
         for batch in batches:
@@ -76,5 +59,5 @@ def replay(
             if done in stops:
                 members[done] = engine.segments_of(person.names[:users].cast(pa.string()))
     engine.snapshot()
-    statistics = replace(engine.statistics(), history=engine.revisions)
+    statistics = replace(engine.statistics(), history=revisions)
     return Replay(settings, np.concatenate(held), members, statistics)

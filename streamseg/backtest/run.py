@@ -81,8 +81,8 @@ def backtest(
     result = Result(
         events=len(timeline),
         rejected=counts.rejected if counts else 0,
-        skipped=getattr(counts, "skipped", 0),
-        users=len(timeline.person.names),
+        skipped=counts.skipped if counts else 0,
+        users=timeline.users,
         items=len(timeline.item.names),
         categories=len(timeline.category.names),
         labels=labels.result(replays, em=em) if labels else None,

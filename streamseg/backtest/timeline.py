@@ -125,18 +125,28 @@ class Timeline:
     def categories(self) -> Keys:
         return Keys(self.offsets, self.category.codes)
 
-    @cached_property
+    @property
     def person(self) -> Column:
         """Whose each event is, as far as the logins before it tell. Named by their first id."""
+        return self._people[0]
+
+    @property
+    def users(self) -> int:
+        """How many there are once every login is known."""
+        return self._people[1]
+
+    @cached_property
+    def _people(self) -> tuple[Column, int]:
         if self.links is None or self.anonymous is None:
-            return self.user
-        ids = Ids(self.user.names)
+            return self.user, len(self.user.names)
+        ids, user = Ids(self.user.names), self.user.codes
         links = self.links.position, ids.intern(self.links.device), ids.intern(self.links.user)
         customer, number = np.full((2, len(ids)), -1, np.int32)
         codes = np.empty(len(self), np.int32)
-        _follow_links(self.user.codes, self.anonymous, links, customer, number, codes)
+        _follow_links(user, self.anonymous, links, customer, number, codes)
         first = np.unique(codes, return_index=True)[1]
-        return Column(codes, ids.names_of(self.user.codes[first]))
+        owners = np.where(self.anonymous & (customer[user] >= 0), customer[user], user)
+        return Column(codes, ids.names_of(user[first])), len(np.unique(owners))
 
     def window_starts(self, window: timedelta | None) -> Int64s:
         """For each event, the first one that is no older than the window allows."""
@@ -245,8 +255,7 @@ def _sort_with_links(
 
 
 def _times_of(links: Links) -> Int64s:
-    time = getattr(links, "time", None)
-    return np.full(len(links), NO_TIME) if time is None else time
+    return np.full(len(links), NO_TIME) if links.time is None else links.time
 
 
 def _reorder_lists(sizes: Int32s, order: Int64s) -> tuple[Int64s, Int64s]:
@@ -292,7 +301,7 @@ def _follow_links(
     and only the device's later events join it: an earlier event's number never changes.
     """
     (position, devices, customers), link, count = links, 0, 0
-    for event in range(len(user)):
+    for event in range(len(user) + 1):
         while link < len(position) and position[link] <= event:
             device, owner = devices[link], customers[link]
             if customer[device] < 0:
@@ -300,9 +309,10 @@ def _follow_links(
                 if number[owner] < 0:
                     number[owner] = number[device]
             link += 1
-        name = user[event]
-        if anonymous[event] and customer[name] >= 0:
-            name = customer[name]
-        if number[name] < 0:
-            number[name], count = count, count + 1
-        person[event] = number[name]
+        if event < len(user):
+            name = user[event]
+            if anonymous[event] and customer[name] >= 0:
+                name = customer[name]
+            if number[name] < 0:
+                number[name], count = count, count + 1
+            person[event] = number[name]

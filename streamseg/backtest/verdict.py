@@ -25,7 +25,6 @@ _NAMES = {
     "em": "latent-class EM",
     "bestsellers": "the bestsellers",
     "recency_frequency": "grouping users by recency and frequency",
-    "recent_bestsellers": "the recent bestsellers",
 }
 
 _UNSEGMENTED = [

@@ -79,7 +79,7 @@ def command(
             catalogue=catalogue,
             success=options.success,
             em=not options.no_em,
-            counts=logs,  # type: ignore[arg-type, unused-ignore]
+            counts=logs,
             source=log_names(paths),
         )
     if report:

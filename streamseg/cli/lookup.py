@@ -18,12 +18,18 @@ def command(
     """Print one user's segment and scores as JSON. For an unknown user, the exit status is 1."""
     from streamseg.cluster.saved import open_saved
     from streamseg.events.rejects import quote
-    from streamseg.events.values.ids import id_text
+    from streamseg.events.values.ids import id_text, other_spellings
     from streamseg.storage.folder import Folder
 
     state = open_saved(saved.state)
-    found = state.lookup(id_text(user) or "")
-    if found is None:
-        empty = "" if state.statistics().users else ", which has no users yet"
-        raise StreamsegError(f"unknown user: {quote(user)} is not in {Folder(saved.state)}{empty}")
-    print(json.dumps(asdict(found)))
+    user = id_text(user) or user
+    if found := state.lookup(user):
+        print(json.dumps(asdict(found) | ({"reason": found.reason} if found.reason else {})))
+        return
+    message = f"unknown user: {quote(user)} is not in {Folder(saved.state)}"
+    if not state.statistics().users:
+        message += ", which has no users yet"
+    for spelling, advice in other_spellings(user).items():
+        if state.lookup(spelling):
+            message += f", but {quote(spelling)} is. {advice}"
+    raise StreamsegError(message)

@@ -86,10 +86,12 @@ def _feed(
         rejects_file=rejects,
         fingerprints=fingerprints if replay.state or len(paths) > 1 else None,
     )
+    is_new = not engine.events and engine.model is None
     with reading(logs):
         for batch in logs:
             engine.learn(batch)
-        engine.snapshot()
+        # A new state has no ids to keep, so its segments need not depend on the rows' order.
+        engine.snapshot(fresh=is_new)
     engine.inputs["logs"] = fingerprints.entries
     return logs
 
@@ -106,12 +108,13 @@ def _summarize(engine: "Engine", logs: "Logs", as_json: bool) -> None:
     if not as_json:
         from streamseg.views.terminal import segment_blocks, show
 
-        show(segment_blocks(statistics))
+        show(segment_blocks(statistics, logs.rejected, logs.skipped))
         return
     summary = {
         "events": logs.accepted,
         "rejected": logs.rejected,
         "rejected_by_cause": dict(logs.causes),
+        "skipped": logs.skipped,
         "total_events": statistics.events,
         "users": statistics.users,
         "unassigned": statistics.unassigned,

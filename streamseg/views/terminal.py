@@ -21,11 +21,14 @@ _TEXT_WIDTH = 100
 """Of text that has no terminal to fit, such as a notebook's."""
 
 
-def segment_blocks(statistics: SegmentStatistics) -> Iterator[Block]:
+def segment_blocks(
+    statistics: SegmentStatistics, rejected: int = 0, skipped: int = 0
+) -> Iterator[Block]:
     """A line about the model, and a row for each of its segments."""
     counts = f"{counted(statistics.users, 'user')}, {counted(statistics.events, 'event')}"
+    counts = f"{counts}. {left_out(rejected, skipped)}".rstrip()
     if statistics.model is None:
-        yield Text(f"No model yet: {counts}.")
+        yield Text(f"No model yet: {counts}")
         return
     labels = shown_labels(statistics.model)
     if len(labels) == 2:  # One rate tells the other, and columns are scarce.
@@ -47,7 +50,7 @@ def segment_blocks(statistics: SegmentStatistics) -> Iterator[Block]:
             *("-" if rate is None else f"{rate:.1%}" for rate in rates),
             Text.assemble((traits, "bold"), ": ", printable(profile.description)),
         )
-    yield Text(f"Model {statistics.model.version}: {counts}.")
+    yield Text(f"Model {statistics.model.version}: {counts}")
     yield table
 
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -8,7 +9,7 @@ from streamseg.backtest.replay import replay
 from streamseg.backtest.timeline import Timeline
 from streamseg.engine.engine import Engine
 from streamseg.errors import InputError
-from streamseg.events.batch import NO_CATEGORY, NO_TIME, Batch
+from streamseg.events.batch import NO_CATEGORY, NO_TIME, Batch, Links
 from streamseg.events.logs import Logs
 from streamseg.settings import Settings
 from streamseg.simulation import simulate
@@ -65,3 +66,45 @@ def test_every_snapshot_is_kept_however_many_there_are(tmp_path):
     history = replay(timeline, settings).statistics.history
     assert [revision.model for revision in history] == list(range(1, len(history) + 1))
     assert len(history) >= 210
+
+
+def logins(position, devices, users, times):
+    return Links(
+        np.array(position), pa.array(list(devices)), pa.array(list(users)), np.array(times)
+    )
+
+
+def visits(users, times, links=None):
+    """Digits are devices."""
+    anonymous = np.array([user.isdigit() for user in users], bool)
+    return replace(batch_of(users, times), anonymous=anonymous, links=links)
+
+
+def test_a_login_is_sorted_by_its_own_time_and_without_one_stays_behind_the_row_before():
+    batches = [
+        visits("12", [30, 10], logins([0, 2], "12", "ab", [25, NO_TIME])),
+        visits("1", [20]).slice(0, 0),
+        visits("1", [20], logins([1], "3", "c", [99])),
+    ]
+    first, second = Timeline.read(batches, None).batches(stops=[2])
+    assert (first.user.to_pylist(), first.anonymous.tolist()) == (["2", "1"], [True, True])
+    assert (first.links.position.tolist(), first.links.user.to_pylist()) == ([1], ["b"])
+    assert (second.links.position.tolist(), second.links.user.to_pylist()) == ([0, 1], ["a", "c"])
+
+
+def test_a_login_joins_later_events_to_the_customer_and_renumbers_no_earlier_one():
+    links = logins([1, 3, 4, 7], "1213", "aaba", [NO_TIME] * 4)
+    timeline = Timeline.read([visits("1a221b3", range(7), links)], None)
+    assert timeline.person.codes.tolist() == [0, 0, 1, 0, 0, 2, 3]
+    assert timeline.users == 2
+
+
+def test_titles_and_probabilities_are_sorted_with_their_events():
+    chances = np.array([[0.1, 0.9], [0.2, 0.8], [0.3, 0.7]])
+    batches = [
+        replace(batch_of("a", [9]), probabilities=chances[:1]),
+        replace(batch_of("bc", [5, 1]), probabilities=chances[1:], title=pa.array(["Mug", None])),
+    ]
+    (batch,) = Timeline.read(batches, None).batches()
+    assert batch.title.to_pylist() == [None, "Mug", None]
+    np.testing.assert_array_equal(batch.probabilities, chances[::-1])

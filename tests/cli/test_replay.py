@@ -215,3 +215,32 @@ def test_a_tiny_log_shows_no_empty_column_and_single_quotes_get_a_warning(cli, t
     assert "1 user, 1 event." in done.stdout
     assert re.search(r"Share +What", done.stdout)
     assert "keeps its single ones" in done.stderr
+
+
+def test_an_id_that_the_log_spells_as_a_float_is_pointed_out(cli, tmp_path):
+    write(tmp_path, HEADER + "101.0,i1,buy\n102.0,i1,skip\n")
+    cli("replay", "log.csv", "--state", "state")
+    assert '"101.0" is.' in cli("lookup", "101", "--state", "state", status=1).stderr
+
+
+def test_skipped_rows_are_counted_apart_from_rejects(cli, tmp_path):
+    write(tmp_path, log() + ",i1,buy\n")
+    summary = json.loads(cli("replay", "log.csv", "--where", "item!=i0", "--json").stdout)
+    assert [summary[key] for key in ("events", "skipped", "rejected")] == [180, 20, 1]
+    shown = cli("replay", "log.csv", "--where", "item!=i0").stdout
+    assert "20 skipped by --where, 1 rejected" in shown
+
+
+def test_export_shows_control_codes_to_a_terminal_and_hands_them_to_a_pipe(cli, tmp_path):
+    write(tmp_path, HEADER + "a\x1b[2J\x9bb,i1,buy\n")
+    cli("replay", "log.csv", "--state", "state")
+    assert "a\x1b[2J\x9bb," in cli("export", "--state", "state").stdout
+    terminal, end = pty.openpty()
+    command = [sys.executable, "-m", "streamseg", "export", "--state", "state"]
+    subprocess.run(command, cwd=tmp_path, stdout=end, check=True)
+    shown = b""
+    while shown.count(b"\n") < 2:
+        shown += os.read(terminal, 4096)
+    os.close(end)
+    os.close(terminal)
+    assert shown.splitlines()[1].startswith(rb"a\x1b[2J\x9bb,")

@@ -3,6 +3,7 @@
 import asyncio
 import hmac
 from collections.abc import Awaitable, Callable
+from dataclasses import asdict
 from time import perf_counter
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ from pydantic import ValidationError
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from streamseg import __version__
+from streamseg.engine.records import Lookup
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.events.values.ids import id_text
 from streamseg.service.http import schema
@@ -143,7 +145,9 @@ def _add_single(app: FastAPI, source: Source, latency: Histogram) -> None:
         started = perf_counter()
         try:
             found = await source.lookup(id_text(user) or "")
-            return reply(found) if found else problem(404, f'no events are known of user "{user}"')
+            if found is None:
+                return problem(404, f'no events are known of user "{user}"')
+            return reply(_explained(found))
         except NotReadyError as error:
             return problem(503, str(error), RETRY_AFTER)
         finally:
@@ -180,8 +184,12 @@ def _add_batch(app: FastAPI, source: Source, latency: Histogram) -> None:
         with latency.time():
             version, answers = await source.lookups(users)
             unknown = [user for user, found in zip(users, answers, strict=True) if not found]
-            known = [found for found in answers if found]
+            known = [_explained(found) for found in answers if found]
             return reply({"model": version, "users": known, "unknown": unknown})
+
+
+def _explained(found: Lookup) -> object:
+    return found if found.segment is not None else asdict(found) | {"reason": found.reason}
 
 
 def _asked_for(body: bytearray) -> list[str]:

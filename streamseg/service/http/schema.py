@@ -29,6 +29,8 @@ class Lookup(Body):
     scores: dict[str, float]
     """The score in each category in which the user has an observation."""
     model: Version
+    reason: str | None = None
+    """Why the user has no segment. It is left out when they have one."""
 
 
 class LookupRequest(Body):

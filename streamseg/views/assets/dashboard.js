@@ -75,7 +75,7 @@ async function poll() {
   setTimeout(poll, REFRESH_MS);
 }
 
-function describeUser({ user, segment, confidence, events, scores, model }) {
+function describeUser({ user, segment, confidence, events, scores, model, reason }) {
   const place = segment == null ? " has no segment yet" : [" is in segment ", badge(segment)];
   const entries = Object.entries(scores);
   const facts = [
@@ -91,6 +91,7 @@ function describeUser({ user, segment, confidence, events, scores, model }) {
   const more = entries.length - chips.length;
   return [
     html("h2", {}, named(user), place),
+    reason && html("p", {}, `${reason[0].toUpperCase()}${reason.slice(1)}.`),
     hint(`${facts.filter(Boolean).join(" · ")}. Scores by category:`),
     html(
       "ul",
@@ -98,7 +99,7 @@ function describeUser({ user, segment, confidence, events, scores, model }) {
       chips,
       more > 0 && html("li", {}, `${format.whole(more)} more`),
     ),
-  ];
+  ].filter(Boolean);
 }
 
 async function answerFor(user) {

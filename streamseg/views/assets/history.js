@@ -79,7 +79,7 @@ const HISTORY_PANELS = [
   {
     title: "Sizes over time",
     caption: "Each segment's share of users, snapshot by snapshot.",
-    when: ({ history }) => history.length > 0,
+    when: ({ history }) => history.length > 1,
     draw: sizesOverTime,
   },
   {

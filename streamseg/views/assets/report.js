@@ -9,7 +9,6 @@ const METHODS = {
   em: { color: "#d063b4", meaning: "latent classes fitted by EM" },
   bestsellers: { color: "var(--soft)", meaning: "everyone's most chosen items" },
   recency_frequency: { color: "#e8862a", meaning: "nine groups by recency and frequency" },
-  recent_bestsellers: { color: "#2a9d78", meaning: "those of the latest eighth of events" },
 };
 
 const HISTORIES = {

@@ -113,6 +113,7 @@ def test_every_route_answers_before_the_first_model(connect):
     add(engine, "u1")
     found = client.get("/v1/users/u1").json()
     assert (found["segment"], found["model"]) == (None, 0)
+    assert "first snapshot" in found["reason"]
     listed = {"model": 0, "events": 1, "users": 1, "unassigned": 1, "segments": []}
     assert client.get("/v1/segments").json() == listed
     assert client.get("/v1/segments/0/users").status_code == 404
@@ -160,5 +161,5 @@ def test_the_schema_is_valid_lists_the_public_routes_and_describes_the_answers(e
             name = content["application/json"]["schema"]["$ref"].rpartition("/")[2]
             schema = document["components"]["schemas"][name]
             jsonschema.validate(reply.json(), schema | {"components": document["components"]})
-            assert reply.json().keys() == schema["properties"].keys()
+            assert reply.json().keys() == schema["properties"].keys() - {"reason"}
     assert {client.get(path).status_code for path in ("/docs", "/redoc")} == {404}
