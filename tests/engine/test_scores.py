@@ -1,11 +1,8 @@
-import io
 from math import log
 
 import numpy as np
 import pytest
 
-from streamseg.engine.engine import Engine
-from streamseg.storage.bundle import read_bundle, write_bundle
 from tests.support.reference import (
     Event,
     assert_same_scores,
@@ -13,6 +10,7 @@ from tests.support.reference import (
     engine_with,
     random_events,
     reference_scores,
+    restarted,
     scores_of,
 )
 
@@ -30,12 +28,6 @@ def learned(events, **settings):
     engine.learn(batch_of(events))
     engine.snapshot()
     return engine
-
-
-def restarted(engine):
-    file = io.BytesIO()
-    write_bundle(file, engine.dump())
-    return Engine.restore(read_bundle(file))
 
 
 def score(engine, user):
@@ -151,3 +143,30 @@ def test_user_with_thousands_of_categories():
     ]
     engine = learned(events)
     assert_same_scores(scores_of(engine), reference_scores(events, engine.settings))
+
+
+@pytest.mark.parametrize("repeats", ["latest", "strongest", "all"])
+@pytest.mark.parametrize("normalize", ["entropy", "degree"])
+def test_given_pool_is_exact_with_no_snapshot_through_repeats_and_erasures(repeats, normalize):
+    rng = np.random.default_rng(0)
+    events = [
+        event._replace(given=dict(zip("cab", rng.dirichlet([0.3] * 3) * 0.97 + 0.01, strict=True)))
+        for event in random_events(rng, 800)
+    ]
+    engine = engine_with(
+        pool="given",
+        probability_col="c,a,b",
+        labels="c,a,b",
+        repeats=repeats,
+        normalize=normalize,
+        snapshot_every=None,
+    )
+    for stop in range(200, 801, 200):
+        engine.learn(batch_of(events[stop - 200 : stop]))
+        engine = restarted(engine)
+        assert_same_scores(scores_of(engine), reference_scores(events[:stop], engine.settings))
+    engine.forget(["u3"])
+    expected = reference_scores([e for e in events if e.user != "u3"], engine.settings)
+    assert_same_scores(scores_of(engine), expected)
+    engine.snapshot()
+    assert_same_scores(scores_of(engine), expected)

@@ -1,5 +1,6 @@
 """The paper's scores in plain Python, too simple to be wrong, and ways to compare with them."""
 
+import io
 from collections import Counter, defaultdict
 from math import log
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import pyarrow as pa
 from streamseg.engine.engine import Engine
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.settings import Settings
+from streamseg.storage.bundle import read_bundle, write_bundle
 
 DAY = 86_400_000_000
 
@@ -20,6 +22,8 @@ class Event(NamedTuple):
     label: str
     categories: tuple = ("c",)
     time: int = NO_TIME
+    given: dict | None = None
+    """Each label's probability, weakest first."""
 
 
 def engine_with(**settings):
@@ -30,7 +34,16 @@ def batch_of(events):
     user, item, label = (pa.array([event[i] for event in events], pa.string()) for i in range(3))
     times = np.array([event.time for event in events], np.int64)
     categories = pa.array([list(event.categories) for event in events], pa.list_(pa.string()))
-    return Batch(user, item, label, times, categories)
+    given = (
+        np.array([list(e.given.values()) for e in events]) if events and events[0].given else None
+    )
+    return Batch(user, item, label, times, categories, probabilities=given)
+
+
+def restarted(engine):
+    file = io.BytesIO()
+    write_bundle(file, engine.dump())
+    return Engine.restore(read_bundle(file))
 
 
 def random_events(rng, count, users=12, items=15, labels="abc", categories="wxyz"):
@@ -56,16 +69,16 @@ def observations_of(events, repeats, labels):
         for category in event.categories:
             key = (event.user, event.item, category, arrival if repeats == "all" else None)
             strength = labels.index(event.label) if repeats == "strongest" else 0
-            rank = (strength, event.time, arrival, event.label)
+            rank = (strength, event.time, arrival, event.label, event.given)
             kept[key] = max(kept.get(key, rank), rank)
-    return [(*key[:3], rank[-1]) for key, rank in kept.items()]
+    return [(*key[:3], *rank[-2:]) for key, rank in kept.items()]
 
 
 def reference_scores(events, settings):
     """{(user, category): (observations, score)}"""
     observations = observations_of(events, settings.repeats, settings.labels)
     overall, in_category, on_item = Counter(), defaultdict(Counter), defaultdict(Counter)
-    for _, item, category, label in observations:
+    for _, item, category, label, _ in observations:
         overall[label] += 1
         in_category[category][label] += 1
         on_item[category, item][label] += 1
@@ -83,8 +96,8 @@ def reference_scores(events, settings):
         return smoothed(on_item[category, item], rates) if settings.pool == "item" else rates
 
     degree, nll, entropy = Counter(), Counter(), Counter()
-    for user, item, category, label in observations:
-        p = distribution(item, category)
+    for user, item, category, label, given in observations:
+        p = given or distribution(item, category)
         degree[user, category] += 1
         nll[user, category] -= log(p[item if settings.pool == "choice" else label])
         entropy[user, category] -= sum(q * log(q) for q in p.values() if q)

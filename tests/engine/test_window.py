@@ -1,0 +1,110 @@
+"""Bad clocks, and what the window frees."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from streamseg.state.clock import Clock
+from tests.support.reference import (
+    DAY,
+    Event,
+    assert_same_scores,
+    batch_of,
+    engine_with,
+    reference_scores,
+    restarted,
+    scores_of,
+)
+
+START = 20_000 * DAY
+
+
+def month(users=200, start=START, count=3000):
+    """Thirty days of events, all of which fit a window of 30 days."""
+    who = np.random.default_rng(0).integers(users, size=count)
+    return [
+        Event(f"u{user}", f"i{start + n}", "ab"[n % 2], time=start + n * 30 * DAY // count)
+        for n, user in enumerate(who)
+    ]
+
+
+def device(days):
+    return [Event("bad", f"j{n}", "a", time=START + int(day * DAY)) for n, day in enumerate(days)]
+
+
+def others_events(engine):
+    engine.snapshot()
+    return sum(row["events"] for row in engine.users_table().to_pylist() if row["user"] != "bad")
+
+
+def received(events, time):
+    return replace(batch_of(events), received=np.full(len(events), time))
+
+
+@pytest.mark.parametrize("users", [20, 200, 3000])
+@pytest.mark.parametrize("position", [0, 1500, 3000])
+@pytest.mark.parametrize(
+    "days",
+    [[55], [200] * 150, [200] * 5000, np.arange(30, 400, 0.05)],
+    ids=["one event", "a burst", "a flood", "hourly steps"],
+)
+def test_one_user_cannot_move_the_clock(users, position, days, caplog):
+    engine, events = engine_with(window="30d"), month(users)
+    engine.learn(batch_of(events[:position] + device(days) + events[position:]))
+    assert others_events(engine) == 3000
+    assert "far ahead of the rest" in caplog.text
+
+
+def test_clock_goes_on_after_a_flood_from_the_future():
+    engine = engine_with(window="30d")
+    engine.learn(batch_of(month() + device([500] * 5000) + month(start=START + 30 * DAY)))
+    assert others_events(restarted(engine)) == 3001
+
+
+def test_kafkas_time_bounds_even_a_majority(caplog):
+    engine, now = engine_with(window="30d"), START + 30 * DAY
+    engine.ingest(received(month(), now))
+    engine.ingest(received(month(users=500, start=START + 100 * DAY), now))
+    assert others_events(restarted(engine)) == others_events(engine) == 6000
+    assert engine.clock.future == 3000
+    assert "3,000 events were stamped later than they reached Kafka" in caplog.text
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_clock_that_one_device_left_in_the_future_recovers(live):
+    engine, ahead = engine_with(window="30d", snapshot_every=None), START + 500 * DAY
+    engine.learn(batch_of(device([500] * 2000)))
+    engine.clock = Clock({"recent": np.full(1024, ahead), "reached": np.array(ahead)})
+    if live:
+        engine.ingest(received(month(), START + 30 * DAY))
+    else:
+        engine.learn(batch_of(month()))
+    assert others_events(engine) == 3000
+
+
+def test_events_that_come_already_expired_are_counted(caplog):
+    engine = engine_with(window="30d")
+    engine.learn(batch_of(month()))
+    engine.snapshot()
+    assert not caplog.text
+    engine.learn(batch_of(device([-10] * 7)))
+    engine.snapshot()
+    assert engine.clock.late == 7
+    assert "7 events came after they had left the window" in caplog.text
+
+
+@pytest.mark.parametrize("pool", ["category", "item", "choice"])
+def test_labels_and_categories_are_freed_when_they_expire(pool):
+    junk = [Event(f"u{n}", "x", f"junk{n}", (f"old{n}",), START - DAY) for n in range(62)]
+    engine, freed, events = engine_with(window="30d", pool=pool), [], month()
+    engine.on_freed = lambda *names: freed.append(names)
+    engine.learn(batch_of(junk + events))
+    engine.snapshot()
+    assert (engine.labels, engine.categories) == (["a", "b"], ["c"])
+    assert freed[-1] == ({event.label for event in junk}, {event.categories[0] for event in junk})
+    events.append(Event("u1", "y", "new", ("newer",), events[-1].time))
+    engine = restarted(engine)
+    engine.learn(batch_of(events[-1:]))
+    engine.snapshot()
+    assert_same_scores(scores_of(engine), reference_scores(events, engine.settings))
