@@ -1,22 +1,36 @@
-"""How hot loops are compiled: once, cached on disk, and free of the GIL."""
+"""How hot loops are compiled: once, cached on disk, and free of the GIL.
+
+With no cache, compiling takes half a minute, and lookups must not wait for it. So a writer lets go
+of its ``kernel_lock`` meanwhile, and a server runs a ``brief_kernel`` as Python until it is ready.
+"""
 
 import logging
+import os
+import threading
+import weakref
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, event, types
-from numba.extending import intrinsic, register_jitable
+from numba.core import caching, cgutils, event, types
+from numba.extending import intrinsic, overload, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger(__name__)
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+_serving = ContextVar("serving", default=False)
+_locks: "weakref.WeakSet[threading.RLock]" = weakref.WeakSet()
+_locks_changing = threading.Lock()
 
 
 def kernel(function: F) -> F:
@@ -35,8 +49,45 @@ def inlined(function: F) -> F:
 
 
 def brief_kernel(function: F) -> F:
-    """A ``kernel`` that keeps the GIL: winning it back from a busy thread would take longer."""
-    return _compile(function, nogil=False)
+    """A ``kernel`` that keeps the GIL: winning it back from a busy thread would take longer.
+
+    It is called from Python only, and must also work as plain Python.
+    """
+    compiled: Any = _compile(function, nogil=False)
+    first = threading.Lock()
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if compiled.overloads or not _serving.get():
+            return compiled(*arguments)
+        if first.acquire(blocking=False):
+            signature = tuple(map(numba.typeof, arguments))
+            threading.Thread(target=compiled.compile, args=(signature,), daemon=False).start()
+        with np.errstate(over="ignore"):  # hashes wrap around
+            return function(*arguments)
+
+    return cast(F, call)
+
+
+@contextmanager
+def never_waiting_for_compiler() -> Iterator[None]:
+    """In this block, and the tasks it starts, a ``brief_kernel`` is compiled on the side."""
+    token = _serving.set(True)
+    try:
+        yield
+    finally:
+        _serving.reset(token)
+
+
+def kernel_lock() -> threading.RLock:
+    """A lock that its holder lets go of while a kernel is compiled or loaded, once a process.
+
+    Readers may then see the state between two kernels' calls, but never in the middle of one.
+    """
+    lock = threading.RLock()
+    with _locks_changing:
+        _locks.add(lock)
+    return lock
 
 
 def _compile(function: F, *, nogil: bool) -> F:
@@ -48,10 +99,35 @@ def _compile(function: F, *, nogil: bool) -> F:
         function.__qualname__ += f"_{digest:08x}"
     compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     compiled.sources = sources | {function.__code__.co_filename}
-    # numba tries the package's folder, then the user's cache. With neither, each run compiles.
-    with suppress(RuntimeError):
-        compiled.enable_caching()
+    if _cache_is_read_only():
+        compiled._cache = _ReadOnlyCache(function)
+    else:
+        # numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache, for one that it
+        # can write to. With none, each run compiles.
+        with suppress(RuntimeError):
+            compiled.enable_caching()
     return cast(F, compiled)
+
+
+@cache
+def _cache_is_read_only() -> bool:
+    folder = numba.config.CACHE_DIR
+    return bool(folder) and Path(folder).is_dir() and not os.access(folder, os.W_OK)
+
+
+class _ReadOnlyLocator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    def ensure_cache_path(self) -> None:
+        """numba's own turns a folder down unless it can make a file there."""
+
+
+class _ReadOnlyCache(caching.FunctionCache):  # type: ignore[misc]
+    """The kernels in an image, whose root may be read-only."""
+
+    class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
+        _locator_classes = (_ReadOnlyLocator,)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """What the image lacks is compiled by each process."""
 
 
 def _callee_sources(function: Callable[..., Any]) -> set[str]:
@@ -75,8 +151,6 @@ def _prefetch(_context: Any, array: Any, _row: Any) -> Any:
 
 
 def _word_at(_context: Any, data: Any, _start: Any) -> Any:
-    """The eight bytes from ``data[start]`` on as one number, at any alignment."""
-
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         view = context.make_array(signature.args[0])(context, builder, arguments[0])
         address = builder.gep(view.data, [arguments[1]])
@@ -86,7 +160,38 @@ def _word_at(_context: Any, data: Any, _start: Any) -> Any:
 
 
 prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)
-word_at: Callable[[Any, Any], Any] = intrinsic(_word_at)
+_load_word = intrinsic(_word_at)
+
+
+def word_at(data: Any, start: Any) -> Any:
+    """The eight bytes from ``data[start]`` on as one number, at any alignment."""
+    return data[start : start + 8].view(np.uint64)[0]
+
+
+overload(word_at, jit_options={"forceinline": True, **_OPTIONS})(
+    lambda data, start: lambda data, start: _load_word(data, start)
+)
+
+
+class _LockRelease(event.Listener):  # type: ignore[misc]
+    """Hears of each wait for numba's own lock, under which it compiles and loads kernels."""
+
+    def __init__(self) -> None:
+        self._released: dict[int, list[list[threading.RLock]]] = {}  # by thread; the waits nest
+
+    def on_start(self, started: Any) -> None:
+        waits = self._released.setdefault(threading.get_ident(), [])
+        with _locks_changing:
+            locks = [] if waits else list(_locks)
+        waits.append([])
+        for lock in locks:
+            with suppress(RuntimeError):  # this thread does not hold it
+                lock.release()
+                waits[-1].append(lock)
+
+    def on_end(self, ended: Any) -> None:
+        for lock in self._released[threading.get_ident()].pop():
+            lock.acquire()
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
@@ -104,3 +209,4 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
 
 
 event.register("numba:compile", _FirstCompilation())
+event.register("numba:compiler_lock", _LockRelease())
