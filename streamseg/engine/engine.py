@@ -1,25 +1,23 @@
 """Events in; counts, segments and lookups out."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from streamseg.columnar.arrays import Int16s, Int32s, Int64s, prefixed, under
+from streamseg.columnar.arrays import Int16s, Int32s, Int64s
+from streamseg.columnar.jit import kernel_lock
 from streamseg.columnar.memory import release_memory
 from streamseg.columnar.slices import Slices, finish
 from streamseg.columnar.threads import side_by_side
-from streamseg.engine import answers, snapshots
+from streamseg.engine import answers, checkpoints, snapshots
 from streamseg.engine.drift import Drift
 from streamseg.engine.ingest import Span, Trace, ingest
 from streamseg.engine.records import Cause, Lookup, Moves, Revision
-from streamseg.engine.saving import dump_catalogue, load_catalogue, load_revision
 from streamseg.engine.schedule import MAX_TICK, Schedule
 from streamseg.engine.statistics import SegmentStatistics, count_moves
 from streamseg.events.batch import NO_TIME, Batch
@@ -30,10 +28,11 @@ from streamseg.model.online.assigner import Assigner
 from streamseg.model.pools.cells import Kept
 from streamseg.model.sample import SAMPLE_USERS, UNASSIGNED, Sample
 from streamseg.settings import MAX_CATEGORIES, Settings
-from streamseg.state import links, packing
+from streamseg.state import packing
 from streamseg.state.clock import Clock, microseconds
 from streamseg.state.ledger import Encoded, Ledger, Login
 from streamseg.storage.bundle import Bundle
+from streamseg.storage.changes import Changes
 from streamseg_connectors.buffers import from_numpy, strings
 
 _HISTORY = 200
@@ -68,8 +67,12 @@ class Engine:
         """How many of a snapshot's passes are under way."""
         self.ledger = Ledger(settings)
         self.assigner: Assigner | None = None
-        self.schedule, self.clock, self._drift = Schedule(), Clock(), Drift()
-        self.lock = threading.Lock()
+        self.schedule, self.clock, self.drift = Schedule(), Clock(), Drift()
+        self.lock = kernel_lock()
+
+    @property
+    def changes(self) -> Changes:
+        return self.ledger.changes
 
     @property
     def events(self) -> int:
@@ -109,7 +112,9 @@ class Engine:
         found, before = found[found >= 0], ledger.user_count
         self._withdraw(np.sort(ledger.rows_of(found)).astype(np.int64), "forgotten")
         with self.lock:
-            ledger.has_gaps |= links.unlink(ledger.links, found)
+            ledger.has_gaps |= ledger.unlink(found)
+        # One who has left the window is unknown here, but may still be in a checkpoint.
+        self.changes.forgotten |= bool(len(found) or self.settings.window)
         return before - ledger.user_count
 
     def _take_in(self, batch: Batch, *, live: bool) -> Int16s:
@@ -140,7 +145,7 @@ class Engine:
                 break
             if self.events % _RELEASE_EVERY == 0:
                 release_memory()
-            if not live and schedule.due_in_log(self.settings, self.clock, self._drift.detected()):
+            if not live and schedule.due_in_log(self.settings, self.clock, self.drift.detected()):
                 self._refit(finish(self._sampling(SAMPLE_USERS)))
             elif self.settings.window and self.events >= schedule.next_sweep and not self.passes:
                 self.sweep()
@@ -171,7 +176,7 @@ class Engine:
         self.schedule.events += len(events.user)
         self.clock.observe(events.user, events.time, received)
         if self.assigner is not None and self.settings.snapshot_every is not None:
-            self._drift.observe(trace.surprise)
+            self.drift.observe(trace.surprise)
         return trace.segment
 
     def _count_span(self, events: Encoded, span: Span, trace: Trace) -> None:
@@ -179,6 +184,8 @@ class Engine:
         if start == stop:
             return
         self._touch(events.row[events.bounds[start] : events.bounds[stop]])
+        if self.changes.tracking and self.assigner and self.assigner.arrays.clock[0] > 2.0**51:
+            self.changes.touch(users=np.arange(len(self.ledger.users)))
         ingest(self.ledger, self.assigner, events, span, trace, self.lock)
         if self.assigner is not None and self.on_moves:
             users, first = np.unique(events.user[start:stop], return_index=True)
@@ -218,7 +225,7 @@ class Engine:
         if len(ledger.links):
             users = np.concatenate(everyone)
             with self.lock:
-                links.unlink(ledger.links, users[ledger.cells.size[users] == 0])
+                ledger.unlink(users[ledger.cells.size[users] == 0])
 
     @contextmanager
     def _changing(self, users: Int32s, cause: Cause) -> Iterator[None]:
@@ -238,9 +245,7 @@ class Engine:
         """Call this before these observations change."""
         for watcher in self.watchers:
             watcher(self.ledger.keys.rows[rows, 0])
-
-    def touch_users(self, users: Int32s, *, rescored: bool) -> None:
-        """Call this before these users' sums change."""
+        self.ledger.touch(rows)
 
     def compact(self) -> None:
         """Free the memory and the ids of all that is gone, which renumbers what is left."""
@@ -254,6 +259,7 @@ class Engine:
         """Go on with a selection from a ledger, and with what is left of that ledger's assigner."""
         assigner = assigner and assigner.select(kept, ledger.categories.known, ledger.labels.known)
         self.clock.renumber(kept.users)
+        ledger.changes = self.changes
         with self.lock:
             self.ledger, self.assigner = ledger, assigner
 
@@ -287,7 +293,7 @@ class Engine:
         self._refit(self.sample(), fresh=fresh)
 
     def snapshot_due(self, seconds_since_last: float) -> bool:
-        return self.schedule.due_live(self.settings, seconds_since_last, self._drift.detected())
+        return self.schedule.due_live(self.settings, seconds_since_last, self.drift.detected())
 
     def sample(self, most: int = SAMPLE_USERS) -> Sample:
         return finish(self.sampling(most))
@@ -319,7 +325,7 @@ class Engine:
         history = [revision] if fresh else [*self.history, revision][-_HISTORY:]
         with self.lock:
             self.assigner, self.history = assigner, history
-        self._drift.restart()
+        self.drift.restart()
         self._announce(users, old, "model")
         if self.on_revision:
             self.on_revision(revision)
@@ -327,7 +333,7 @@ class Engine:
     def _sampling(self, most: int) -> Slices[Sample]:
         self.sweep()
         self.schedule.snapshot_taken(self.ledger.observation_count(), self.clock)
-        self._drift.restart()
+        self.drift.restart()
         return (yield from snapshots.sampling(self, most))
 
     def _refit(self, sample: Sample, *, fresh: bool = False) -> None:
@@ -395,43 +401,15 @@ class Engine:
     # Checkpoints
 
     def dump(self) -> Bundle:
-        """The whole state, with no trace of forgotten users. Later events do not change it."""
+        """A copy of the whole state, with no trace of forgotten users. See ``take_checkpoint``."""
         self.compact()
-        meta = {
-            "settings": self.settings.saved(),
-            "inputs": deepcopy(self.inputs),
-            "schedule": asdict(self.schedule),
-            "history": [asdict(revision) for revision in self.history],
-        }
-        arrays = {
-            **prefixed("ledger", packing.pack(self.ledger)),
-            **prefixed("catalogue", dump_catalogue(self.catalogue)),
-            **prefixed("clock", self.clock.dump()),
-            **prefixed("drift", self._drift.dump()),
-        }
-        if self.assigner is not None:
-            meta["model"], model = self.assigner.model.dump()
-            arrays |= prefixed("model", model) | prefixed("live", self.assigner.dump())
-        return Bundle(meta, arrays)
+        return checkpoints.freeze(self).copy()
 
     @classmethod
     def restore(
         cls, bundle: Bundle, settings: Settings | None = None, catalogue: Catalogue | None = None
     ) -> Self:
         """An engine that takes a dump over, with its saved settings and catalogue by default."""
-        meta, arrays = bundle.meta, bundle.arrays
-        engine = cls(
-            settings or Settings.parse(meta["settings"]),
-            load_catalogue(under("catalogue", arrays)) if catalogue is None else catalogue,
-        )
-        engine.inputs = meta["inputs"]
-        engine.history = [load_revision(revision) for revision in meta["history"]]
-        engine.ledger = packing.unpack(engine.settings, under("ledger", arrays))
-        engine.schedule = Schedule(**meta["schedule"])
-        engine.clock, engine._drift = Clock(under("clock", arrays)), Drift(under("drift", arrays))
-        if "model" in meta:
-            model = Model.load(meta["model"], under("model", arrays))
-            engine.assigner = Assigner.load(
-                model, engine.categories, engine.labels, under("live", arrays)
-            )
+        engine = cls(settings or Settings.parse(bundle.meta["settings"]), catalogue)
+        checkpoints.restore_into(engine, bundle)
         return engine

@@ -1,6 +1,6 @@
 """The hot loop: each event is counted, and its user placed, before the next is looked at."""
 
-from threading import Lock
+from threading import RLock
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +37,12 @@ class Span(NamedTuple):
 
 
 def ingest(
-    ledger: Ledger, assigner: Assigner | None, events: Encoded, span: Span, trace: Trace, lock: Lock
+    ledger: Ledger,
+    assigner: Assigner | None,
+    events: Encoded,
+    span: Span,
+    trace: Trace,
+    lock: RLock,
 ) -> None:
     """Count some of the events under the lock, which is let go while the cells grow."""
     arrays = idle_arrays() if assigner is None else assigner.arrays

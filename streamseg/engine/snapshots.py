@@ -17,6 +17,7 @@ from streamseg.model.model import Model
 from streamseg.model.online.assigner import Assigner
 from streamseg.model.sample import Sample, fit_noise
 from streamseg.state.ledger import Ledger
+from streamseg.state.packing import touch_scores
 from streamseg.state.rescoring import rescore
 from streamseg.state.sampling import Draw, choose_users
 
@@ -73,8 +74,8 @@ def rescoring(engine: "Engine", sampled: Int32s) -> Slices[Floats]:
     for part in _slices(ledger, everyone):
         users = everyone[part]
         noise = fit_noise(noise, len(ledger.categories), ledger.layout.deviations)
+        touch_scores(ledger, users)
         with engine.lock:
-            engine.touch_users(users, rescored=True)
             rescore(ledger, users, in_sample[users], noise)
         yield
     return noise

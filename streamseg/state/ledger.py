@@ -31,6 +31,7 @@ from streamseg.state.observations import (
     withdraw,
 )
 from streamseg.state.titles import Titles
+from streamseg.storage.changes import Changes
 from streamseg_connectors.buffers import from_numpy, strings
 
 log = logging.getLogger(__name__)
@@ -95,6 +96,7 @@ class Ledger:
         self.links: Int32s = np.zeros((0, 2), np.int32)  # see `links`; empty unless visitors log in
         self.shares_pool = False  # whether the pool holds other shards' counts too
         self.has_gaps = False  # whether anything withdrawn is still in memory
+        self.changes = Changes()
         self._strength = np.zeros(0, np.int32)
         self._histories = Histories()
         if self.pool.kind.is_given:
@@ -182,6 +184,7 @@ class Ledger:
         user, logins = self._identify(batch)
         item, label = self.items.intern(batch.item), self.labels.intern(batch.label)
         if batch.title is not None:
+            self.changes.touch(titles=item)
             self.titles.vote(item, batch.title)
         category = self.categories.intern(batch.categories.flatten())
         bounds = list_bounds(batch.categories)
@@ -219,6 +222,7 @@ class Ledger:
         self.links = with_room(self.links, len(self.users))
         anonymous = np.zeros(len(user), np.bool_) if anonymous is None else np.array(anonymous)
         done = np.empty(len(pairs), np.int32)
+        self.changes.touch(links=np.append(user, pairs))
         links.resolve(self.links, user, anonymous, position, pairs, done)
         if (done == links.TOO_MANY).any():
             _warn_of_devices(self.users.names_of(pairs[done == links.TOO_MANY, 1])[0].as_py())
@@ -258,6 +262,23 @@ class Ledger:
             variety=with_room(pool.variety, categories),
             entropy=with_room(pool.entropy, categories),
         )
+
+    def touch(self, rows: Int32s | Int64s) -> None:
+        """Tell checkpoints that these observations are about to change, with all they enter."""
+        if self.changes.tracking:
+            users, copies = self.keys.rows.take(rows, axis=0).T
+            items, categories = self.copies.rows.take(copies, axis=0).T
+            self.changes.touch(
+                observations=rows, users=users, copies=copies, items=items, categories=categories
+            )
+
+    def unlink(self, customers: Int32s) -> bool:
+        """Free the devices of customers who are gone. Returns whether there were any."""
+        customers = customers[customers < len(self.links)]
+        rows: Int64s = np.concatenate([links.devices_of(self.links, customers), customers])
+        self.changes.touch(links=rows)
+        self.links[rows] = links.UNSEEN
+        return len(rows) > len(customers)
 
     def withdraw(self, rows: Int64s) -> None:
         """Take these observations out of the counts. ``packing.select`` frees their memory."""

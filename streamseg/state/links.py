@@ -31,14 +31,11 @@ def owners(links: Int32s, users: Int32s) -> Int32s:
     return result
 
 
-def unlink(links: Int32s, customers: Int32s) -> bool:
-    """Free the devices of customers who are gone. Returns whether there were any."""
-    customers = customers[customers < len(links)]
+def devices_of(links: Int32s, customers: Int32s) -> Int64s:
     linked = customers[links[customers, DEVICES] > 0]
-    if len(linked):
-        links[np.isin(links[:, OWNER], linked + 1)] = UNSEEN
-    links[customers] = UNSEEN
-    return bool(len(linked))
+    if not len(linked):
+        return np.zeros(0, np.int64)
+    return np.flatnonzero(np.isin(links[:, OWNER], linked + 1))
 
 
 def with_devices(links: Int32s, users: Int32s, sizes: Int32s) -> Int32s:

@@ -1,9 +1,10 @@
-"""A ledger as plain arrays with no spare room: for checkpoints, and for leaving users out."""
+"""A ledger as plain arrays: for checkpoints, and for leaving users out."""
 
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Bools, Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import dump_texts, load_texts
+from streamseg.columnar.ids import Ids
 from streamseg.columnar.pairs import Pairs
 from streamseg.model.pools.cells import Kept
 from streamseg.model.pools.counts import Pool
@@ -13,33 +14,51 @@ from streamseg.state.accumulators import from_packed, to_packed
 from streamseg.state.ledger import Ledger
 from streamseg.state.observations import Observations
 from streamseg.state.titles import Titles
+from streamseg.storage.frozen import Column
 
 
-def pack(ledger: Ledger) -> Arrays:
-    """All of a ledger. Later events change none of it: what is not copied is append-only."""
-    rows, users = len(ledger.keys), np.arange(len(ledger.users), dtype=np.int32)
-    observations = Observations._make(column[:rows].copy() for column in ledger.observations)
-    return {
-        **_vocabulary_and_pool(
-            ledger, np.arange(len(ledger.categories)), np.arange(len(ledger.labels))
-        ),
-        **prefixed("users", dump_texts(ledger.users.names())),
-        **prefixed("items", dump_texts(ledger.items.names())),
-        **prefixed("observations", observations._asdict()),
-        **prefixed("cells", to_packed(ledger.accumulators, users)),
-        "pool/by_copy": ledger.pool.by_copy[: len(ledger.copies)].copy(),
-        **_titles(ledger.titles, len(ledger.items)),
-        "links": ledger.links[: len(users)].copy(),
-        "copies": ledger.copies.rows,
-        "keys": ledger.keys.rows,
+def columns(ledger: Ledger) -> dict[str, Column]:
+    """All of a ledger as views, under their names in a checkpoint."""
+    users, rows, categories = len(ledger.users), len(ledger.keys), len(ledger.categories)
+    cells, pool = ledger.cells, ledger.pool
+    found = {
+        "copies": Column(ledger.copies.rows),
+        "keys": Column(ledger.keys.rows),
+        "cells/size": Column(cells.size[:users], "users"),
+        "cells/events": Column(ledger.accumulators.events[:users], "users"),
+        "pool/overall": Column(pool.overall.copy()),
+        "pool/by_copy": Column(pool.by_copy[: len(ledger.copies)], "copies"),
+        "title_of": Column(ledger.titles.by_item[: len(ledger.items)], "titles"),
+        "links": Column(ledger.links[:users], "links"),
+        "shares_pool": Column(np.array(ledger.shares_pool)),
+        "has_gaps": Column(np.array(ledger.has_gaps)),
     }
+    for name in ("category", "counts", "sums"):
+        runs = "ledger/cells/size", cells.start[:users]
+        found[f"cells/{name}"] = Column(getattr(cells, name), "users", *runs)
+    for name in ("by_category", "variety", "entropy"):
+        found[f"pool/{name}"] = Column(getattr(pool, name)[:categories], "categories")
+    for name, array in ledger.observations._asdict().items():
+        found[f"observations/{name}"] = Column(array[:rows], "observations")
+    for name, ids in _ids(ledger).items():
+        bounds = ids.table.bounds[: len(ids) + 1]
+        found[f"{name}/text"] = Column(ids.table.text[: bounds[-1]])
+        found[f"{name}/bounds"] = Column(bounds)
+    return {f"ledger/{name}": column for name, column in found.items()}
+
+
+def touch_scores(ledger: Ledger, users: Int32s) -> None:
+    """Call this before these users are rescored, as everybody is about to be."""
+    ledger.changes.rewrite("ledger/cells/sums", lambda: users)
+    ledger.changes.rewrite("ledger/observations/nll", lambda: ledger.rows_of(users))
 
 
 def unpack(settings: Settings, arrays: Arrays) -> Ledger:
     """A ledger that takes these arrays over."""
     ledger = Ledger(settings)
-    for name in ("users", "items", "categories", "labels"):
-        getattr(ledger, name).intern(load_texts(under(name, arrays)))
+    for name, ids in _ids(ledger).items():
+        if texts := under(name, arrays):
+            ids.intern(load_texts(texts))
     ledger.copies, ledger.keys = Pairs(arrays["copies"]), Pairs(arrays["keys"])
     ledger.observations = Observations(
         **{
@@ -48,9 +67,8 @@ def unpack(settings: Settings, arrays: Arrays) -> Ledger:
         }
     )
     if "links" in arrays:  # format 1 has none of these
-        ledger.links = arrays["links"]
-        ledger.titles = Titles(load_texts(under("titles", arrays)), arrays["title_of"])
-    ledger.has_gaps = ledger.observation_count() < len(ledger.keys)
+        ledger.links, ledger.titles.by_item = arrays["links"], arrays["title_of"]
+    ledger.has_gaps = bool(arrays.get("has_gaps"))
     ledger.accumulators = from_packed(under("cells", arrays))
     ledger.pool = Pool(ledger.pool.kind, settings.smoothing, **under("pool", arrays))
     ledger.shares_pool = bool(arrays["shares_pool"])
@@ -102,6 +120,11 @@ def select(ledger: Ledger, users: Int32s) -> tuple[Ledger, Kept]:
         "keys": keys,
     }
     return unpack(ledger.settings, arrays), kept
+
+
+def _ids(ledger: Ledger) -> dict[str, Ids]:
+    names = "users", "items", "categories", "labels"
+    return {name: getattr(ledger, name) for name in names} | {"titles": ledger.titles.texts}
 
 
 def _vocabulary_and_pool(ledger: Ledger, categories: Int64s, labels: Int64s) -> Arrays:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -27,6 +28,7 @@ class Changes:
         """Set this when a user is forgotten, to have them erased from the checkpoints too."""
         self._erase_after = -math.inf
         self._marks: dict[str, Bools] = {}
+        self._rewritten: set[str] = set()
         self._last = Checkpoint.of(Bundle({}, {}))
         self._last.saved([])
 
@@ -40,10 +42,21 @@ class Changes:
                     marks[some] = True
                     self._last.state.preserve(axis, some)
 
+    def rewrite(self, name: str, rows: Callable[[], Rows]) -> None:
+        """As ``touch``, in a pass over all of one array. The rows are asked for only if needed."""
+        if self.tracking:
+            self._rewritten.add(name)
+            if name in (state := self._last.state).columns:
+                state.preserve_column(name, rows())
+
     def follow(self, state: Frozen, chain: list[Link]) -> None:
         """Track the changes to a state that was loaded from this chain."""
         self.tracking, self._marks, self._last = True, {}, Checkpoint(state)
         self._last.saved(chain)
+
+    def abandon(self) -> None:
+        """Stop tracking, at the price of a full checkpoint next. None may be under way."""
+        self.tracking, self._last.chain = False, []
 
     def erasure_due(self, *, final: bool = False) -> bool:
         """Whether the next checkpoint is to erase the forgotten, as a ``final`` one always is."""
@@ -63,7 +76,8 @@ class Changes:
             self.forgotten = False
         state.meta["forgotten"] = self.forgotten
         self._last = self._last.followed_by(state, self._marks, erases=erases)
-        self.tracking, self._marks = True, {}
+        self._last.rewritten |= self._rewritten
+        self.tracking, self._marks, self._rewritten = True, {}, set()
         return self._last
 
 
@@ -75,6 +89,7 @@ class Checkpoint:
         self.chain: list[Link] = []
         self.erases = False
         """Whether it must be full, since the chain holds users who have been forgotten."""
+        self.rewritten: set[str] = set()
         self._marks: dict[str, Bools] = {}
         self._lineages: dict[str, object] = {}
 
@@ -90,6 +105,7 @@ class Checkpoint:
         following = Checkpoint(state)
         following.chain, following.erases = self.chain, erases or self.erases
         following._marks, following._lineages = marks, self._lineages
+        following.rewritten = self.rewritten
         return following
 
     def change(self) -> Change:
@@ -97,10 +113,12 @@ class Checkpoint:
             axis: np.flatnonzero(marks).astype(np.int32) for axis, marks in self._marks.items()
         }
         now = self.state.lineages
-        return Change(rows, frozenset(n for n in now if now[n] is not self._lineages.get(n)))
+        swapped = {name for name in now if now[name] is not self._lineages.get(name)}
+        return Change(rows, frozenset(swapped | self.rewritten))
 
     def saved(self, chain: list[Link]) -> None:
         self.chain, self.erases, self._marks, self._lineages = chain, False, {}, self.state.lineages
+        self.rewritten = set()
         self.release()
 
     def release(self) -> None:

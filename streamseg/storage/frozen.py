@@ -56,6 +56,13 @@ class Frozen:
                 if owner == axis and sizes is not None:
                     old.keep(self._runs(axis, sizes, rows))
 
+    def preserve_column(self, name: str, rows: Rows) -> None:
+        """As ``preserve``, where no other column is about to change."""
+        _, axis, sizes, _ = self.columns[name]
+        assert axis is not None
+        rows = rows[rows < self.shape(name)[0]]
+        self._old[axis, sizes].keep(rows if sizes is None else self._runs(axis, sizes, rows))
+
     def shape(self, name: str) -> list[int]:
         """Of a column, with a run of rows counted as one."""
         array, _, sizes, _ = self.columns[name]
