@@ -1,27 +1,32 @@
 """The Python interface, beside river and StepMix."""
 
 import tempfile
+import time
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from statistics import median
 
 import numpy as np
-from stepmix.stepmix import StepMix
 
 from benchmarks.speed.measuring import Row, rate, seconds_of
 from benchmarks.speed.peers.accumulate import Accumulator
-from benchmarks.speed.workloads import Workload, departments, marketplace
+from benchmarks.speed.workloads import Workload, compact_json, departments, marketplace
 from streamseg import Segmenter
+from streamseg.events.logs import Logs
+from streamseg.settings import Settings
 
 BATCH = 100_000
 ROUNDS = 3
-PER_EVENT_SHARE = 0.1
-"""Per-event loops get the first tenth of the stream, where the state is smallest."""
+PER_EVENT = 150_000
+"""Loops over single events get so many from the start of the stream, where the state is small."""
 
 
 def ingest(scale: float) -> Iterator[Row]:
     for workload in (marketplace(scale), departments(scale)):
+        _rates(replace(workload, log=workload.log[:5000]))  # loads the kernels
         rounds = [_rates(workload) for _ in range(ROUNDS)]
         rates = {name: median(rates[name] for rates in rounds) for name in rounds[0]}
         river, first, last = rates.pop("river"), rates.pop("first"), rates.pop("last")
@@ -36,15 +41,14 @@ def _rates(workload: Workload) -> dict[str, float]:
     log = workload.log
     tenths = _tenths(_with_one_model(workload), workload)
     with_snapshots = sum(_tenths(Segmenter(**workload.settings), workload))
-    events = log[: int(len(log) * PER_EVENT_SHARE)].to_pylist()
-    few = events[:3000]
+    events = log[:PER_EVENT].to_pylist()
     return {
         "`learn_many`": len(log) / sum(tenths),
         "`learn_many` and its snapshots": len(log) / with_snapshots,
         "`learn_one` and its snapshots": len(events)
         / seconds_of(lambda: _learn_each(workload, events)),
-        "`learn_one`, then `predict_one`": len(few)
-        / seconds_of(lambda: _predict_each(workload, few)),
+        "`learn_one`, then `predict_one`": len(events)
+        / seconds_of(lambda: _predict_each(workload, events)),
         "river": len(events) / seconds_of(lambda: _river_loop(workload, events)),
         "first": len(log) / 10 / tenths[0],
         "last": len(log) / 10 / tenths[-1],
@@ -59,32 +63,32 @@ def _with_one_model(workload: Workload) -> Segmenter:
     return model
 
 
-def state(scale: float) -> Iterator[Row]:
-    for workload in (marketplace(scale), departments(scale)):
-        log, name = workload.log, workload.name
-        model = _with_one_model(workload)
-        _tenths(model, workload)
-        yield Row(f"A snapshot of everyone, {name}", f"{seconds_of(model.snapshot):.2f} s")
-        engine = model._engine
-        yield Row(f"Checkpoint pause, {name}", f"{seconds_of(engine.dump) * 1e3:.0f} ms")
-        with tempfile.TemporaryDirectory() as folder:
-            model.save(folder)
-            restart = seconds_of(lambda f=folder, t=log: Segmenter.load(f).learn_many(t[:1]))
-        yield Row(f"Load a checkpoint and take an event, {name}", f"{restart:.2f} s")
+def orders(scale: float) -> Iterator[Row]:
+    """The same events as JSON lines: one to a line, and three to an order."""
+    flat = marketplace(scale / 10).log.to_pylist()
+    lists = [
+        {name: flat[at][name] for name in ("user", "label", "time")}
+        | {"items": [{"item_id": event["item"]} for event in flat[at : at + 3]]}
+        for at in range(0, len(flat), 3)
+    ]
 
-        size = defaultdict(int)
-        for part, array in engine.dump().arrays.items():
-            of_users = part.startswith(("ledger/users", "ledger/cells", "live/"))
-            size["users" if of_users else "observations"] += array.nbytes
-        per_user = size["users"] / engine.statistics().users
-        per_observation = size["observations"] / len(engine.ledger.keys)
-        yield Row(
-            f"Checkpoint bytes, {name}",
-            f"{per_user:.0f} a user, {per_observation:.0f} an observation (items included)",
-        )
+    def read(path: Path) -> float:
+        started, logs = time.perf_counter(), Logs([str(path)], Settings())
+        assert sum(map(len, logs)) == len(flat)
+        return len(flat) / (time.perf_counter() - started)
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = Path(folder, "orders.jsonl"), Path(folder, "flat.jsonl")
+        for path, messages in zip(paths, (lists, flat), strict=True):
+            path.write_text("".join(f"{compact_json(message)}\n" for message in messages))
+        ours, beside = np.median([list(map(read, paths)) for _ in range(5)], axis=0)
+    measure = "Reading orders of three items, in events"
+    yield Row(measure, rate(ours), f"flat JSON, {rate(beside)}", ours / beside)
 
 
 def snapshot(scale: float) -> Iterator[Row]:
+    from stepmix.stepmix import StepMix
+
     workload = departments(scale / 10)
     Segmenter(**workload.settings).learn_many(workload.log[:5000])  # loads the kernels
     model = Segmenter(**workload.settings, snapshot_every=None)

@@ -20,7 +20,7 @@ from confluent_kafka import Producer
 
 from benchmarks.speed.client import Client, requests_a_second
 from benchmarks.speed.measuring import ROOT, Row, rate
-from benchmarks.speed.workloads import marketplace
+from benchmarks.speed.workloads import compact_json, marketplace
 from streamseg import Segmenter
 from tests.support.broker import any_broker
 from tests.support.service import Service
@@ -31,8 +31,6 @@ QUIX_SHARE = 0.05
 EVENTS = "streamseg_events_total"
 LOAD = 50_000
 LOADED_SECONDS = 60
-
-_compact = json.JSONEncoder(separators=(",", ":")).encode
 
 
 def kafka(scale: float) -> Iterator[Row]:
@@ -51,6 +49,8 @@ def kafka(scale: float) -> Iterator[Row]:
             ours = (events - first) / (time.perf_counter() - started)
         measure = "Kafka to assigned segment, with snapshots and checkpoints"
         yield Row(measure, rate(ours), f"a bare consume loop, {rate(bare)}", ours / bare)
+        if not QUIX_PYTHON.exists():  # `make benchmark` installs it
+            return
         quix = _peer(QUIX_PYTHON, "quix", broker.address, topic, int(events * QUIX_SHARE), folder)
         yield Row("The same", rate(ours), f"Quix Streams, {rate(quix)}", ours / quix)
 
@@ -102,7 +102,7 @@ def _under_load(
     measure = f"Lookup p99 under {LOAD:,} events/s, through snapshots and checkpoints"
     yield Row(measure, f"{loaded:.2f} ms", f"idle, {idle:.2f} ms", loaded / idle)
     p50, p99 = np.percentile(delays.result(), [50, 99])
-    yield Row("From producing to seeing it, under that load", f"p50 {p50:.0f} ms, p99 {p99:.0f} ms")
+    yield Row("Produce to lookup, under that load", f"p50 {p50:.0f} ms, p99 {p99:.0f} ms")
 
 
 def _latencies(url: str, paths: list[str], seconds: float) -> list[float]:
@@ -149,7 +149,7 @@ def _running(address: str, topic: str, folder: Path, flags: list[str]) -> Iterat
 
 def _encoded(log: pa.Table) -> Iterator[list[tuple[bytes, str]]]:
     for batch in log.to_batches(max_chunksize=1000):
-        yield [(_compact(event).encode(), event["user"]) for event in batch.to_pylist()]
+        yield [(compact_json(event).encode(), event["user"]) for event in batch.to_pylist()]
 
 
 def _produce(
