@@ -6,15 +6,9 @@ from datetime import UTC, datetime
 import pytest
 
 from streamseg.errors import StreamsegError
-from tests.support.registry import avro, framed, running_registry
+from tests.support.registry import avro, framed, guid_header, record, running_registry
 from tests.support.service import send
 from tests.support.streams import assert_holds, click, dead_letters, event_counts, shop
-
-
-def record(name, **fields):
-    listed = [{"name": field, "type": kind} for field, kind in fields.items()]
-    return {"type": "record", "name": name, "fields": listed}
-
 
 LABEL = {"type": "enum", "name": "Label", "symbols": ["dislike", "like"]}
 EVENT = record("Event", user="string", item="string", label=LABEL, category="string", time="long")
@@ -63,17 +57,41 @@ def test_references_unions_logical_types_and_avro_keys_are_read(broker, consume,
     assert engine.lookup(str(2**62 + 1)).scores.keys() == {"a", "b"}
 
 
+def test_a_union_of_references_with_its_id_in_a_header_is_read(broker, consume, registry):
+    topic, line = broker.topic(), record("Line", product_id="long")
+    viewed = record("shop.Viewed", user="string", product_id="long")
+    ordered = record("shop.Ordered", user="string", line_items={"type": "array", "items": line})
+    references = [
+        {"name": schema["name"], "subject": f"s{registry.add(schema)}", "version": 1}
+        for schema in (viewed, ordered)
+    ]
+    number = registry.add(["shop.Viewed", "shop.Ordered"], references=references)
+    values = [
+        {"user": "ann", "product_id": 1},
+        {"user": "bob", "line_items": [{"product_id": 1}, {"product_id": 2}]},
+    ]
+    messages = [(None, avro([viewed, ordered], value)) for value in values]
+    send(broker, topic, messages, headers={"__value_schema_id": guid_header(number)})
+
+    engine = consume(broker, topic, schema_registry=registry.url, label_col="record_name")
+    assert event_counts(engine) == {"ann": 1, "bob": 2}
+    assert set(engine.labels) == {"viewed", "ordered"}
+
+
 def test_what_can_never_be_decoded_is_a_dead_letter(broker, consume, registry, tmp_path):
     topic, number = broker.topic(), registry.add(EVENT)
     protobuf = registry.add("syntax = 'proto3';", schemaType="PROTOBUF")
     broken = registry.add({"type": "no such type"})
-    values = [framed(number, b"\x7f"), *(framed(n, b"\0") for n in (99, 99, protobuf, broken))]
+    values = [
+        framed(number, b"\x7f"),
+        *(framed(n, b"\0") for n in (99, 99, 2**31, protobuf, broken)),
+    ]
     send(broker, topic, [*((None, value) for value in values), click("ann")], partition=0)
 
     assert consume(broker, topic, schema_registry=registry.url).events == 1
     assert [letter["cause"] for letter in dead_letters(tmp_path / "state")] == [
         "bad_avro",
-        *["unknown_schema"] * 2,
+        *["unknown_schema"] * 3,
         *["unsupported_schema"] * 2,
     ]
     assert sum("/99" in path for path in registry.requests) == 1
