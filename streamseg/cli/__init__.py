@@ -14,6 +14,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from streamseg import __version__
+from streamseg.cli.help import Command, Group
 from streamseg.cli.options import groups_of, with_flags
 from streamseg.errors import InputError, StreamsegError
 from streamseg_connectors.errors import ConnectorError, UnusableInputError
@@ -58,7 +59,13 @@ def main() -> None:
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=Group,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
     app.callback(epilog="Example: streamseg demo")(_root)
     modules = {name: import_module(f"{__name__}.{name}") for name in COMMANDS}
     keys = {
@@ -70,6 +77,7 @@ def build_app() -> typer.Typer:
     for name, module in modules.items():
         register = app.command(
             name,
+            cls=Command,
             epilog=f"Example: {module.EXAMPLE}",
             context_settings={"ignore_unknown_options": name == "lookup"},  # an id may be -5
         )

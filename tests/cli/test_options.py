@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -7,11 +8,13 @@ import typer
 from typer.testing import CliRunner
 
 from streamseg import __version__
-from streamseg.cli import COMMANDS
+from streamseg.cli import COMMANDS, build_app
+from streamseg.cli.help import MOST_USED
 from streamseg.cli.options import with_flags
 from streamseg.errors import InputError
 from streamseg.service.options import RunOptions, client_settings
 from streamseg.settings import Settings
+from tests.support.surface import flags_by_command
 
 
 def settings_from(*arguments, group=Settings, **variables):
@@ -113,9 +116,15 @@ def test_bad_settings_file_is_explained(tmp_path, text, message):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_help_has_an_example(cli, command):
-    shown = cli(command, "--help", env=os.environ | {"COLUMNS": "200", "NO_COLOR": "1"}).stdout
+def test_help_has_an_example_and_every_flag_within_80_columns(command):
+    shown = CliRunner().invoke(build_app(), [command, "--help"], terminal_width=80).output
     assert f"Example: streamseg {command}" in shown
+    assert max(map(len, shown.splitlines())) <= 80
+    assert not re.search(r"<\w+|[{}]\.\.\.|None|\w-$", shown, re.MULTILINE)
+    listed = re.findall(r"^  (--[a-z-]+)", shown, re.MULTILINE)
+    assert sorted(listed) == sorted(["--help", *flags_by_command()[command]])
+    first = MOST_USED.get(command, "").split()
+    assert listed[: len(first)] == first
 
 
 def test_version(cli):
