@@ -19,13 +19,14 @@ from streamseg.events.columns import (
     CATEGORY_NAMES,
     ITEM_NAMES,
     NONE,
+    TITLE_NAMES,
     Columns,
     Found,
     Role,
+    describe_choice,
     values_of,
 )
 from streamseg.events.rejects import Faults, RejectSummary, listing, quote, rejects_of
-from streamseg.events.validator import describe_choice
 from streamseg.events.values.categories import Names, read_categories, read_indicators
 from streamseg.events.values.dictionary import Coded, as_lists
 from streamseg.events.values.ids import read_ids, read_titles, trimmed
@@ -41,8 +42,8 @@ from streamseg_connectors.rows import Layout, Rows
 log = logging.getLogger(__name__)
 
 _UNCATEGORIZED = string_lists([[NO_CATEGORY]])
-_TITLE_NAMES = """title itemtitle producttitle movietitle booktitle itemname productname prodname
-    name displayname trackname description"""
+_TITLE_NAMES = " ".join(sorted(TITLE_NAMES.split(), key=lambda name: "description" in name))
+"""In a catalogue, "name" is surely the item's, and a description is often a paragraph."""
 _RANGE = re.compile(r"(\d{1,5}) ?- ?(\d{1,5})")
 
 
@@ -167,7 +168,7 @@ class _Reader:
             names.update(*lists.values)
             if len(names) > MAX_CATEGORIES:
                 raise InputError(f"{self.name}: {too_many_categories(max(names)).message}")
-            summary.add(len(rows), rejects_of(rows, faults))
+            summary.count(len(rows) - len(faults), rejects_of(rows, faults))
             good = from_numpy(np.delete(np.arange(len(rows)), list(faults)))
             categories = as_lists(lists).cast(_UNCATEGORIZED.type)
             yield items.take(good), categories.take(good), titles.take(good)

@@ -17,6 +17,7 @@ from streamseg.events.batch import Batch
 from streamseg_connectors.buffers import text_bytes
 
 _KEPT = 1000
+"""Logs remembered: nearly three years of daily files, in about 150 kB of a checkpoint."""
 _TELLING = 100
 """A shorter log than this may well be the start of another by chance."""
 

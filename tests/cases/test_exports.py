@@ -1,6 +1,7 @@
 """Logs as databases, data frames, statistics packages and APIs write them."""
 
 import json
+from datetime import date, time
 
 import pandas as pd
 import pytest
@@ -48,13 +49,48 @@ def test_a_null_that_became_text_is_no_user_in_python_either():
 
 
 @pytest.mark.parametrize(
-    ("time", "settings"),
+    ("known", "settings"),
     [("2024-03-01 00:00:00", {}), ("1709251200", {}), ("20240301", {"time_format": "%Y%m%d"})],
 )
-def test_null_times_are_events_without_a_time(tmp_path, time, settings):
-    times = [time, "\\N", "NaT", "NULL", "NA", "0000-00-00 00:00:00"]
+def test_null_times_are_events_without_a_time(tmp_path, known, settings):
+    times = [known, "\\N", "NaT", "NULL", "NA", "0000-00-00 00:00:00"]
     path = write(tmp_path, "user,item,label,time\n" + "".join(f"u,i,x,{t}\n" for t in times))
     assert [event[3] for event in read(path, **settings)] == [utc(2024, 3, 1), *[None] * 5]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "settings"),
+    [
+        ("date,time", "2024-03-09,18:00:00", {}),
+        ("Time,Date", "6:00 PM,9 Mar 2024", {}),
+        ("date,time", "09/03/2024,18:00", {"time_format": "%d/%m/%Y"}),
+        ("date,time", "09/03/2024,18:00", {"time_format": "%d/%m/%Y %H:%M", "time_col": "time"}),
+        ("date,time", "20240309,18:00:00", {}),
+        ("event_date,event_time", "2024-03-09 00:00:00,19:00:00+01:00", {}),
+        ("order_date,order_time", "2024-03-09,18:00", {}),
+        ("date,time", "2024-01-01,2024-03-09T18:00:00Z", {}),
+    ],
+)
+def test_a_date_and_a_time_of_day_in_two_columns_are_joined(tmp_path, header, cells, settings):
+    path = write(tmp_path, f"user,item,label,{header}\nu,i,x,{cells}\n")
+    assert read(path, **settings)[0][3] == utc(2024, 3, 9, 18)
+
+
+def test_typed_dates_and_times_of_day_are_joined(tmp_path):
+    frame = pd.DataFrame(RECORDS).assign(date=date(2024, 3, 9), time=[time(18), time(9), None])
+    frame.to_parquet(tmp_path / "log")
+    times = [event[3] for event in read(tmp_path / "log")]
+    assert times == [utc(2024, 3, 9, hour) for hour in (18, 9, 0)]
+
+
+def test_recboles_files_are_read(tmp_path):
+    log = "user_id:token\titem_id:token\trating:float\ttimestamp:float\n1\t10\t4\t60\n"
+    items = "item_id:token\tmovie_title:token_seq\tgenre:token_seq\n10\tToy Story\tKids Comedy\n"
+    path = write(tmp_path, log)
+    assert read(path) == read(path, user_col="user_id:token") == [("1", "10", "4", 60_000_000, [])]
+    catalogue = read_catalogue(Settings(items=write(tmp_path, items)))
+    assert catalogue.title.to_pylist() == ["Toy Story"]
+    assert catalogue.categories.to_pylist() == [["Kids", "Comedy"]]
 
 
 @pytest.mark.parametrize("pattern", ["%H:%M:%S", "%I:%M %p", "%X"])

@@ -10,18 +10,16 @@ from itertools import pairwise, permutations
 import numpy as np
 import pyarrow as pa
 
-from streamseg.columnar.arrays import Floats
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL
 from streamseg.events.rejects import Faults, listing, quote
 from streamseg.events.values.dictionary import Coded, interpret
 from streamseg.events.values.ids import MAX_NAME_CHARACTERS, PADDING
-from streamseg.events.values.numbers import is_ambiguous, parse_number
+from streamseg.events.values.numbers import is_ambiguous, parse_number, plain_numbers
 from streamseg.model.pools.kinds import POOLS
 from streamseg.settings import Settings, spell
-from streamseg_connectors.buffers import numbers
 from streamseg_connectors.rows import Fault
-from streamseg_connectors.values import as_text, text_of
+from streamseg_connectors.values import text_of
 
 # What databases, data frames and spreadsheets write for a value that is missing.
 _MISSING = re.compile(
@@ -79,7 +77,9 @@ class LabelReader:
 
     def read(self, column: pa.Array, absent: str, comma: bool, faults: Faults) -> Coded[str]:
         """``absent`` is the message for no label; ``comma`` says that 1,234 is below 2."""
-        if self._cuts and (values := _plain_numbers(column)) is not None:
+        # Prices are too many to take one by one.
+        values = plain_numbers(column) if self._cuts else None
+        if self._cuts and values is not None and np.isfinite(values).all():
             classes = np.searchsorted(self._cuts, values, side="right")
             return Coded(classes.astype(np.int32), self._declared)
 
@@ -131,15 +131,3 @@ def _other_truths(spelling: dict[str, str]) -> dict[str, str]:
         if spelling.keys() == set(declared):
             return dict(zip(others, map(spelling.__getitem__, declared), strict=True))
     return {}
-
-
-def _plain_numbers(column: pa.Array) -> Floats | None:
-    """The values, if all are finite and plainly written. Prices are too many to take one by one."""
-    if column.null_count:
-        return None
-    try:
-        exact = column if column.type == pa.float64() else as_text(column).cast(pa.float64())
-    except pa.ArrowInvalid:
-        return None
-    values = numbers(exact, np.float64)
-    return values if not exact.null_count and np.isfinite(values).all() else None
