@@ -8,8 +8,7 @@ import typer
 from typer.testing import CliRunner
 
 from streamseg import __version__
-from streamseg.cli import COMMANDS, build_app
-from streamseg.cli.help import MOST_USED
+from streamseg.cli import COMMANDS, MOST_USED, build_app
 from streamseg.cli.options import with_flags
 from streamseg.errors import InputError
 from streamseg.service.options import RunOptions, client_settings
