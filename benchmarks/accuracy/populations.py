@@ -40,6 +40,18 @@ def lopsided(seed, users=5_000):
     return plant(rates, segment, (user, category, sizes), random=random)
 
 
+def unequal(shares, missing, events, seed, users=5_000):
+    """12 categories with like rates from 0.1 to 0.9. A cell has ``events``; if None, about 2.6,
+    with a long tail of active users."""
+    random = np.random.default_rng(seed)
+    rates = random.uniform(0.1, 0.9, (len(shares), 12))
+    segment = random.choice(len(shares), users, p=np.divide(shares, sum(shares)))
+    user, category = np.nonzero(random.random((users, 12)) >= missing)
+    uneven = 1 + random.poisson(random.lognormal(0, 1, users)[user])
+    cells = user, category, np.full(len(user), events) if events else uneven
+    return plant(np.stack([1 - rates, rates], axis=2), segment, cells, random=random)
+
+
 def on_items(habits, seed, *, events=30, users=3_000, items=2_000):
     """Items differ in appeal. A habit is (how far a segment follows that, its generosity)."""
     random = np.random.default_rng(seed)

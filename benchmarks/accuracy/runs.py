@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 from scipy.optimize import linear_sum_assignment
 
+from streamseg.columnar.slices import finish
 from streamseg.engine.engine import Engine
 from streamseg.events.objects import check_frame
 from streamseg.events.validator import Validator
@@ -54,7 +55,7 @@ def accuracy(engine, truth):
 
 def sampled_users(engine, sample):
     """The names of a sample's users, in its order."""
-    users, _ = sampling.choose_users(engine.ledger, len(sample.keys))
+    users, _ = finish(sampling.choose_users(engine.ledger, len(sample.keys)))
     return engine.ledger.users.names().take(users)
 
 

@@ -1,6 +1,6 @@
 """A model: the value that one process fits and any other can adopt."""
 
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,11 @@ class Model:
     next_id: int
     """For the next segment that is new, so that a retired id does not come to mean other people."""
     categories: tuple[str, ...]
+    """Those that have a row in the tables."""
     labels: tuple[str, ...]
     pool: str
     refined: bool
-    """Whether users go to their likeliest class, and not to their nearest centroid."""
+    """Whether users go to their likeliest class, and the classes hold still between snapshots."""
     rates: Floats
     """(categories, labels): the pool's label rates when the model was fitted."""
     centroids: Floats
@@ -35,10 +36,23 @@ class Model:
     classes: Classes
     """The segments as latent classes, which give each user's confidence."""
     summary: FitSummary
+    # A saved model may lack the fields from here on, and then behaves as it did when saved.
+    by_likelihood: bool = False
+    """Whether users go to their likeliest class, which moves with its centroid. If neither this
+    nor ``refined``, they go to their nearest centroid."""
+    has_rare_row: bool = False
+    """Whether the last of ``categories`` stands for all those that are not named."""
+    peak_users: tuple[int, ...] = ()
+    """The most users that each segment has had in a fit, which tells when its people have left."""
 
     @property
     def layout(self) -> Layout:
         return Layout(POOLS[self.pool], len(self.labels))
+
+    @property
+    def peaks(self) -> list[int]:
+        """``peak_users``, or the present ones for a model without that record."""
+        return list(self.peak_users or self.summary.users.tolist())
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
         """Values that JSON can hold, and arrays."""
@@ -78,6 +92,7 @@ def _split(value: Any, skip: tuple[str, ...] = ()) -> tuple[dict[str, Any], Arra
 
 def _join(kind: type, meta: dict[str, Any], arrays: Arrays) -> Any:
     values = {name: tuple(one) if isinstance(one, list) else one for name, one in meta.items()}
-    for name in (field.name for field in fields(kind) if field.name not in values):
-        values[name] = np.array(arrays[name])
+    for field in fields(kind):
+        if field.name not in values and (field.name in arrays or field.default is MISSING):
+            values[field.name] = np.array(arrays[field.name])
     return kind(**values)

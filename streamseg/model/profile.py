@@ -1,7 +1,7 @@
 """Profiles: what each segment is, in words and rates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -12,11 +12,18 @@ from streamseg.model.model import Model
 Kind = Literal["mainstream", "esoteric"]
 
 _TRAITS, _DESCRIBED = 5, 3
+"""The categories that a profile lists, and those that fit in its one line."""
 _NAME = 40
 """The characters of a category's name that a description has room for."""
 _SIGNIFICANT = 3.0
+"""In standard errors: how sure a category's difference must be, to be named."""
 _SLIGHT = 0.05
 """A deviation, in standard deviations of one observation, that is not worth naming."""
+_ALIKE = 0.2
+"""Segments whose members' label rates are further apart, in total variation, are no duplicates."""
+_MOSTLY_OVERALL = 0.85
+"""The part of the segments' differences that their overall rates explain, when that is all there
+is to tell. Planted tastes give under 0.4, and the public rating logs over 0.9."""
 
 
 @dataclass(frozen=True)
@@ -53,16 +60,20 @@ class Profile:
     empty: bool
     duplicate_of: int | None
     """A segment with a lower id that this one can hardly be told from."""
+    member_rates: dict[str, float] = field(default_factory=dict)
+    """The rates of the present members' observations, in which a bot counts as one busy user."""
 
 
-def profiles(model: Model, sizes: Mapping[int, int], credited: Floats) -> list[Profile]:
-    """Describe each segment, from its present size and ``Assigner.credited``."""
+def profiles(
+    model: Model, sizes: Mapping[int, int], credited: Floats, members: Floats | None = None
+) -> list[Profile]:
+    """Describe each segment, from its size, ``Assigner.credited`` and its members' label counts."""
+    members = model.summary.counts.sum(axis=1) if members is None else members
     assigned, kinds = max(sum(sizes.values()), 1), _kinds(model)
     result = []
     for index, segment in enumerate(model.ids):
-        users, counts = sizes.get(segment, 0), credited[index].sum(axis=0)
+        users = sizes.get(segment, 0)
         traits = _traits(model, index) if users else []
-        rates = (counts / counts.sum()).tolist() if counts.any() else []
         profile = Profile(
             id=segment,
             users=users,
@@ -70,12 +81,37 @@ def profiles(model: Model, sizes: Mapping[int, int], credited: Floats) -> list[P
             kind=kinds[index],
             description=_describe(model, index, traits) if users else "no users",
             categories=traits,
-            label_rates=dict(zip(model.labels, rates, strict=False)),
+            label_rates=_label_rates(model, credited[index].sum(axis=0)),
             empty=not users,
             duplicate_of=_twin(model, index, sizes) if users else None,
+            member_rates=_label_rates(model, members[index]) if users else {},
         )
         result.append(profile)
     return result
+
+
+def differ_only_overall(model: Model) -> bool:
+    """Whether there are several segments, each differing from the pool alike in all categories."""
+    summary = model.summary
+    if np.count_nonzero(summary.users) < 2:
+        return False
+    size, excess = summary.observations, summary.counts - summary.expected
+    surprise = size * summary.surprise
+    if model.layout.pool.predicts_labels:
+        # Standardized, so that each term of either sum below is about 1 by chance.
+        excess = excess / np.sqrt(np.maximum(summary.counts.sum(axis=(0, 1)), 1) / size.sum())
+        free = len(model.labels) - 1 + model.layout.pool.has_sums
+    else:
+        excess, surprise, free = surprise[:, :, None], 0 * surprise, 1
+    overall = ((excess.sum(axis=1) ** 2).sum(axis=1) / (size.sum(axis=1) + 1)).sum()
+    whole = (((excess**2).sum(axis=2) + surprise**2) / (size + 1)).sum()
+    chance = free * ((size / (size + 1)).sum() - np.count_nonzero(summary.users))
+    return bool(overall >= _MOSTLY_OVERALL * (whole - chance) > 0)
+
+
+def _label_rates(model: Model, counts: Floats) -> dict[str, float]:
+    rates = (counts / counts.sum()).tolist() if counts.any() else []
+    return dict(zip(model.labels, rates, strict=False))
 
 
 def _kinds(model: Model) -> list[Kind]:
@@ -173,5 +209,18 @@ def _twin(model: Model, index: int, sizes: Mapping[int, int]) -> int | None:
         return None
     near = min((2 * _SLIGHT) ** 2, summary.users.sum() / summary.observations.sum())
     squares = ((model.centroids[:index] - model.centroids[index]) ** 2).sum(axis=1)
-    twins = (model.ids[other] for other in np.flatnonzero(squares < near))
+    close = np.flatnonzero(squares < near).tolist()
+    twins = (model.ids[other] for other in close if _rates_apart(model, index, other) < _ALIKE)
     return next((twin for twin in twins if sizes.get(twin)), None)
+
+
+def _rates_apart(model: Model, one: int, other: int) -> float:
+    """The total variation between two segments' label rates, averaged over their categories.
+
+    The projection can miss such a gap: it may lie off its axes, or rest on one event a user.
+    """
+    counts = model.summary.counts[[one, other]]
+    size = counts.sum(axis=2)
+    rates, weight = counts / np.maximum(size, 1e-9)[:, :, None], size.min(axis=0)
+    gaps = np.abs(rates[0] - rates[1]).sum(axis=1) / 2
+    return float(weight @ gaps / weight.sum()) if weight.any() else 1.0

@@ -8,6 +8,9 @@ from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
 from streamseg.columnar.jit import kernel
 from streamseg.model.pools.cells import Cells
 
+_NARROW = 6
+"""Wider cells are mostly zeros, and skipping those saves more than the branch costs."""
+
 
 class Blocks(NamedTuple):
     """User ``u`` has the cells ``bounds[u]`` to ``bounds[u + 1]``."""
@@ -81,11 +84,11 @@ def _times(blocks: Blocks, table: Floats, product: Floats) -> None:
     for user in range(len(product)):
         for cell in range(blocks.bounds[user], blocks.bounds[user + 1]):
             category = blocks.category[cell]
-            for column in range(product.shape[1]):
-                total = 0.0
-                for entry in range(table.shape[1]):
-                    total += blocks.values[cell, entry] * table[category, entry, column]
-                product[user, column] += total
+            for entry in range(table.shape[1]):
+                value = blocks.values[cell, entry]
+                if table.shape[1] <= _NARROW or value != 0:
+                    for column in range(product.shape[1]):
+                        product[user, column] += value * table[category, entry, column]
 
 
 @kernel
@@ -95,5 +98,6 @@ def _totals(blocks: Blocks, weights: Floats, product: Floats) -> None:
             category = blocks.category[cell]
             for entry in range(product.shape[1]):
                 value = blocks.values[cell, entry]
-                for column in range(weights.shape[1]):
-                    product[category, entry, column] += value * weights[user, column]
+                if product.shape[1] <= _NARROW or value != 0:
+                    for column in range(weights.shape[1]):
+                        product[category, entry, column] += value * weights[user, column]

@@ -15,6 +15,7 @@ SAME_POINT = 1e-13
 _TRIAL_POINTS = 3_000
 """Restarts compete on this many points, and only the winner sees them all."""
 _ITERATIONS = 100
+"""A bound that Lloyd's algorithm seldom reaches before it has settled."""
 _SETTLED = 2_000
 """Lloyd's algorithm stops when fewer than one point in so many changes its cluster."""
 _CLEARLY_BETTER = 0.97
@@ -35,6 +36,13 @@ class Cloud(NamedTuple):
     def of(cls, points: Floats, rank: int) -> "Cloud":
         where = positions(points, rank)
         return cls(points, where, np.einsum("pr,pr->p", where, points[:, :rank]))
+
+    @classmethod
+    def plain(cls, positions: Floats) -> "Cloud":
+        """Points whose distance is the Euclidean one."""
+        count, rank = positions.shape
+        metric = np.append(np.eye(rank)[np.tril_indices(rank)], 1)
+        return cls.of(np.hstack([positions, np.tile(metric, (count, 1))]), rank)
 
     def head(self, count: int) -> "Cloud":
         return Cloud._make(column[:count] for column in self)

@@ -23,13 +23,13 @@ from streamseg.model.pools.cells import Cells
 
 _SHARE_PRIOR = 0.5
 """Pseudo-users in each class: the mode of the paper's Dirichlet(1.5) prior."""
-_ITERATIONS = 100
-_TOLERANCE = 3e-5
-_CLEARLY_LIKELIER = 0.003
-"""In nats a user. Smaller gains are chance, and chasing them makes segments worse."""
+_PSEUDO_USERS = 3.0
+"""In each class of ``Evidence``. Where classes overlap, the likelihood hardly decides their shares,
+and this keeps one from withering by chance. More costs small segments their accuracy."""
 _STRENGTH = (2.0, 1000.0)
 """The range of pseudo-observations that tie a class's rates in one category to those in all."""
 _TINY = 1e-6
+"""Keeps a divisor or a logarithm's argument off zero."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,16 @@ class Classes:
         total = odds @ np.ones(len(self.prior))
         odds /= total[:, None]
         return odds, peak + np.log(total)
+
+    def log_odds(self, features: Blocks) -> Floats:
+        """(users, classes)"""
+        return features.times(self.table) + self.prior
+
+    def padded(self, count: int) -> "Classes":
+        """With further classes up to ``count``, in which nobody can be."""
+        more = 0, count - len(self.prior)
+        prior = np.pad(self.prior, more, constant_values=-np.inf)
+        return Classes(prior, np.pad(self.table, ((0, 0), (0, 0), more)))
 
     def take(self, order: Int64s) -> "Classes":
         """These classes alone, in this order."""
@@ -98,44 +108,32 @@ class Evidence:
     def select(self, keep: Bools) -> "Evidence":
         return replace(self, features=self.features.select(keep), weight=self.weight[keep])
 
-    def classes(
-        self, cluster: Int64s, count: int, iterations: int, tolerance: float = _TOLERANCE
-    ) -> Classes:
-        """EM from a partition, until a step gains less than ``tolerance`` nats a user."""
-        start = self._maximize(np.eye(count)[cluster])
-        return run_em(self.features, start, self._maximize, iterations, tolerance)[0]
-
-    def refine(self, cluster: Int64s, finer: Int64s, count: int) -> Classes:
-        """The likelier of EM from ``cluster``, and from ``finer``, which has one cluster more.
-
-        k-means would rather split a large segment than set a small one apart, and EM cannot undo
-        that. With a cluster to spare both happen, and the class that is missed least can go.
-        """
-        plain = self.classes(cluster, count, _ITERATIONS)
-        spare = self.classes(finer, count + 1, _ITERATIONS // 5)
-        membership = np.minimum(spare.posterior(self.features)[0], 1 - _TINY)
-        missed = np.log1p(-np.exp(spare.prior)) - np.log1p(-membership).mean(axis=0)
-        start = spare.take(np.delete(np.arange(count + 1), missed.argmin()))
-        pruned, likelihood = run_em(self.features, start, self._maximize, _ITERATIONS, _TOLERANCE)
-        gain = likelihood - plain.posterior(self.features)[1].mean()
-        return pruned if gain > _CLEARLY_LIKELIER else plain
-
-    def _maximize(self, membership: Floats) -> Classes:
+    def maximize(self, membership: Floats) -> Classes:
+        """The M-step, from each user's class probabilities (users, classes)."""
         standard, labels = self.standard, self.standard.labels
-        totals = self.features.totals(membership * self.weight[:, None])
-        table = np.zeros_like(totals)
+        lift, shift = self.estimate(membership)
+        table = np.zeros((len(lift), self.features.values.shape[1], membership.shape[1]))
         if standard.pool.predicts_labels:
-            expected = standard.expected.transpose(0, 2, 1) @ totals
-            lift = _lift(totals[:, :labels], expected, standard.rates[:, :, None])
             table[:, :labels] = np.log(lift)
             table -= standard.expected @ (lift - 1)
             table /= standard.dispersion
         if standard.pool.has_sums:
-            surprise = standard.surprise[:, None, :] @ totals
-            shift = _shift(surprise, totals[:, :labels].sum(axis=1, keepdims=True))
             table += standard.surprise[:, :, None] * shift
             table[:, :labels] -= shift**2 / 2
-        return Classes(np.log(class_shares(membership)), table)
+        return Classes(np.log(_shares(membership, _PSEUDO_USERS)), table)
+
+    def estimate(self, membership: Floats) -> tuple[Floats, Floats]:
+        """The lifts (categories, labels, classes) and the shifts (categories, 1, classes)."""
+        standard = self.standard
+        totals = self.features.totals(membership * self.weight[:, None])
+        counts = totals[:, : standard.labels]
+        lift, shift = np.ones_like(counts), np.zeros_like(counts[:, :1])
+        if standard.pool.predicts_labels:
+            expected = standard.expected.transpose(0, 2, 1) @ totals
+            lift = _lift(counts, expected, standard.rates[:, :, None])
+        if standard.pool.has_sums:
+            shift = _shift(standard.surprise[:, None] @ totals, counts.sum(axis=1, keepdims=True))
+        return lift, shift
 
 
 def latent_classes(
@@ -157,7 +155,7 @@ def latent_classes(
     def maximize(membership: Floats) -> Classes:
         totals = counts.totals(membership) + 1
         rates = totals / totals.sum(axis=1, keepdims=True)
-        return Classes(np.log(class_shares(membership)), np.log(rates))
+        return Classes(np.log(_shares(membership, _SHARE_PRIOR)), np.log(rates))
 
     def attempt() -> tuple[Classes, float]:
         rates = random.dirichlet(np.full(cells.counts.shape[1], 2.0), (categories, classes))
@@ -186,8 +184,8 @@ def run_em(
     return classes, likelihood
 
 
-def class_shares(membership: Floats) -> Floats:
-    sizes: Floats = np.ones(len(membership)) @ membership + _SHARE_PRIOR
+def _shares(membership: Floats, pseudo_users: float) -> Floats:
+    sizes: Floats = np.ones(len(membership)) @ membership + pseudo_users
     return sizes / float(sizes.sum())
 
 
@@ -212,9 +210,15 @@ def _shift(surprise: Floats, size: Floats) -> Floats:
     return shift
 
 
-def _strength(misfit: Floats, size: Floats) -> float:
-    """Empirical Bayes: a standardized sum of n terms has the variance n + n^2 / strength."""
-    return float(np.clip((size**2).sum() / max((misfit - size).sum(), _TINY), *_STRENGTH))
+def _strength(misfit: Floats, size: Floats) -> Floats:
+    """Empirical Bayes: a standardized sum of n terms has the variance n + n^2 / strength.
+
+    Each class has its own. A large class is near the pool everywhere, and a common strength would
+    flatten the small ones to match.
+    """
+    excess = np.maximum((misfit - size).sum(axis=0), _TINY)
+    strength: Floats = np.clip((size**2).sum(axis=0) / excess, *_STRENGTH)
+    return strength
 
 
 @kernel

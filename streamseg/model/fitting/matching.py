@@ -1,10 +1,32 @@
 """Ids for a new model's segments, such that segment 2 stays the same people."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int16s, Int64s
 
 _IDS = 2**15
+"""Ids are stored in 16 signed bits."""
+_SAME_PEOPLE = 0.1
+"""Under ``auto``, a segment inherits an id only if this share of its known users held that id."""
+
+
+def name_segments(
+    cluster: Int64s, count: int, held: Int16s, old: Sequence[int], next_id: int, *, fixed: bool
+) -> tuple[Int64s, int]:
+    """(count,): each cluster's id; and the next new one. ``old`` are the last model's ids.
+
+    A first model and a ``fixed`` number of segments keep to the ids below ``count``.
+    """
+    if not old:
+        return np.arange(count), count
+    if fixed:
+        return inherit_ids(cluster, count, held, np.arange(count)), max(next_id, count)
+    ids = inherit_ids(cluster, count, held, np.array(old))
+    known = np.bincount(cluster[held >= 0], minlength=count)
+    stayed = np.bincount(cluster[held == ids[cluster]], minlength=count)
+    return issue_ids(np.where(stayed >= _SAME_PEOPLE * known, ids, -1), next_id)
 
 
 def inherit_ids(cluster: Int64s, count: int, held: Int16s, offered: Int64s) -> Int64s:

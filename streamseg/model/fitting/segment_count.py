@@ -1,16 +1,17 @@
 """The number of segments: peaks of the scores' density, settled by held-out likelihood."""
 
-from functools import cache
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from streamseg.columnar.arrays import Floats
 from streamseg.model.fitting.factorize import Factors
-from streamseg.model.fitting.kmeans import Cloud, kmeans
+from streamseg.model.fitting.kmeans import Cloud
 from streamseg.model.fitting.latent import Evidence
 from streamseg.model.fitting.summary import grid_for, silverman, smoothed_counts
 
 MOST_SEGMENTS = 12
+"""That ``auto`` chooses: about as many as a team can act on."""
 
 _ENOUGH_EVENTS = 20
 """With fewer, a user's score can take only a few values, and each of them makes a spike."""
@@ -26,40 +27,33 @@ _OVERRULING = 0.1
 """The same, to go beyond the number of clear peaks."""
 _INCUMBENT = 1 / 3
 """A segment that exists already need only meet this part of each bar."""
-_ITERATIONS = 12
-_FEWEST_USERS = 4
 
 
 def choose_count(
-    cloud: Cloud, evidence: Evidence, factors: Factors, current: int, random: np.random.Generator
+    held_out: Callable[[int], Floats], counts: Sequence[int], current: int = 0, peaks: int = 1
 ) -> int:
-    """How many segments the users form, given ``current`` ones."""
-    peaks = _peaks(cloud, evidence, factors)
-    count = min(peaks, MOST_SEGMENTS)
-    if len(cloud.norms) < _FEWEST_USERS:
-        return count
-    is_even = np.arange(len(cloud.norms)) % 2 == 0
-    halves = evidence.select(is_even), evidence.select(~is_even)
-    likelihood = cache(lambda count: _held_out(cloud, halves, count, random))
+    """How many segments the users form, given ``current`` ones and so many clear ``peaks``.
+
+    ``held_out`` gives each user's held-out log-likelihood under a number of segments, and should
+    cache them. ``counts`` are the numbers to choose from, rising from 1.
+    """
     worthwhile = _OVERRULING if peaks > 1 else _WORTHWHILE
 
-    def is_better(more: int, best: Floats) -> bool:
-        gain = likelihood(more) - best
-        material = max(worthwhile * (best - likelihood(1)).mean(), _LEAST_GAIN) * (more - count)
+    def is_better(more: int, fewer: int) -> bool:
+        gain = held_out(more) - held_out(fewer)
+        explained = (held_out(fewer) - held_out(1)).mean()
+        material = max(worthwhile * explained, _LEAST_GAIN) * (more - fewer)
         bar = max(_SIGNIFICANT * gain.std() / np.sqrt(len(gain)), material)
-        return bool(gain.mean() > bar * (_INCUMBENT if count < current else 1))
+        return bool(gain.mean() > bar * (_INCUMBENT if fewer < current else 1))
 
-    best = likelihood(count)
-    while count < MOST_SEGMENTS:
-        # k-means may find the next segment only when it has a cluster to spare.
-        more = next((more for more in (count + 1, count + 2) if is_better(more, best)), None)
-        if more is None:
-            break
-        count, best = count + 1, likelihood(more)
-    return count
+    place = min(int(np.searchsorted(counts, peaks)), len(counts) - 1)
+    # The next number's fit may be a poor one, so the one after it has a say too.
+    while any(is_better(more, counts[place]) for more in counts[place + 1 : place + 3]):
+        place += 1
+    return counts[place]
 
 
-def _peaks(cloud: Cloud, evidence: Evidence, factors: Factors) -> int:
+def score_peaks(cloud: Cloud, evidence: Evidence, factors: Factors) -> int:
     """Clear peaks where the scores lie on a line, and otherwise 1."""
     events = evidence.features.by_user(evidence.standard.observations(evidence.features))
     known = events >= _ENOUGH_EVENTS
@@ -70,18 +64,6 @@ def _peaks(cloud: Cloud, evidence: Evidence, factors: Factors) -> int:
     step = np.abs(factors.pull[:, : evidence.standard.labels]).max(axis=(1, 2))
     step = np.median(step) / np.median(events[known])
     return clear_peaks(scores, max(silverman(scores) / 2, 1.5 * step))
-
-
-def _held_out(
-    cloud: Cloud, halves: tuple[Evidence, Evidence], count: int, random: np.random.Generator
-) -> Floats:
-    """(users,): log-likelihoods under ``count`` classes fitted to the other half of the users."""
-    cluster = kmeans(cloud, count, random, restarts=3 if count > 1 else 1).cluster
-    likelihoods = []
-    for half, (fitted, other) in enumerate((halves, halves[::-1])):
-        classes = fitted.classes(cluster[half::2], count, _ITERATIONS, _LEAST_GAIN / 5)
-        likelihoods.append(classes.posterior(other.features)[1] * other.weight)
-    return np.concatenate(likelihoods)
 
 
 def clear_peaks(values: Floats, bandwidth: float) -> int:

@@ -12,7 +12,8 @@ is the pool's rates p and the covariance is diag(p) - p p'. With two labels and 
 that makes z = (k - n p) / sqrt(p (1 - p)).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,17 @@ _LEAST_VARIANCE = 1e-3
 """Added to the noise, so that a label seen a few times cannot outweigh all the others."""
 _LEAST_DISPERSION = 0.1
 """Items that nearly decide their labels would otherwise make one surprise a certainty."""
-_HEAVY = 0.95
+HEAVY = 0.95
 """Users above this quantile of activity count for no more than one who is at it."""
+RARE = "(rare categories)"
+_SMALL_TABLE = 2**13
+"""Categories times features: a table of this size is cheap whatever the data."""
+_CELLS_A_LABEL = 2
+"""With fewer cells, a category's own estimates are drawn almost wholly to the common ones."""
+_LARGEST_TABLE = 2**24
+"""Categories times features squared: 128 MB for each of the maps in ``Standard``."""
+_SUM_STEP = 2.0**-20
+"""Far above the rounding error of a sum, and far below anything that bears on a segment."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +66,44 @@ class Standard:
         return features.values[:, : self.labels] @ np.ones(self.labels)
 
 
+def rounded(sample: Sample) -> Sample:
+    """Without the last digits of the sums, which depend on the order in which events came."""
+    sums, noise = (
+        np.round(one / _SUM_STEP) * _SUM_STEP for one in (sample.cells.sums, sample.noise)
+    )
+    return replace(sample, cells=sample.cells._replace(sums=sums), noise=noise)
+
+
+def merge_rare_categories(sample: Sample) -> Sample:
+    """Where there are very many categories, let the rare ones share a last one, ``RARE``.
+
+    The tables of a fit are then no larger than its cells, however many categories are named.
+    """
+    categories, width = len(sample.categories), sample.layout.width
+    cells = np.bincount(sample.cells.category, minlength=categories)
+    supported = int(np.count_nonzero(cells >= _CELLS_A_LABEL * len(sample.labels)))
+    count = min(max(supported, _SMALL_TABLE // width), _LARGEST_TABLE // width**2)
+    if count + 1 >= categories:
+        return sample
+    kept = np.sort(np.argsort(-cells, kind="stable")[:count])
+    row = np.full(categories, count, np.int32)
+    row[kept] = np.arange(count)
+
+    def merged(table: Any) -> Any:
+        return np.concatenate([table[kept], table[row == count].sum(axis=0, keepdims=True)])
+
+    return replace(
+        sample,
+        cells=sample.cells._replace(category=row[sample.cells.category]),
+        categories=(*(sample.categories[index] for index in kept), RARE),
+        pooled=merged(sample.pooled),
+        noise=merged(sample.noise) if len(sample.noise) == categories else sample.noise,
+    )
+
+
 def influence(activity: Floats) -> Floats:
     """(users,): the weight in any estimate of the observations of users who have so many."""
-    cap = max(float(np.quantile(activity, _HEAVY, method="lower")), 1.0)
+    cap = max(float(np.quantile(activity, HEAVY, method="lower")), 1.0)
     return cap / np.maximum(activity, cap)
 
 
@@ -107,6 +152,8 @@ def _measured_noise(sample: Sample) -> Floats:
     """(categories, d, d): one observation's covariance, drawn towards that of all categories."""
     size = sample.noise_counts()
     overall = sample.noise.sum(axis=0) / size.sum()
+    if len(sample.noise) < len(sample.categories):  # one sum over all categories
+        return np.broadcast_to(overall, (len(sample.categories), *overall.shape))
     noise: Floats = (sample.noise + _PRIOR * overall) / (size + _PRIOR)[:, None, None]
     return noise
 

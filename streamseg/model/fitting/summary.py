@@ -5,10 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int64s
-from streamseg.model.fitting.latent import Evidence
+from streamseg.model.fitting.latent import Classes, Evidence
+from streamseg.model.fitting.standardize import HEAVY
 
 _GRID = 128
 """Steps of a density: enough for a smooth picture."""
+_BOT_TIMES, _BOT_LEAST = 15, 250
+"""The busiest people in the public rating logs have 4 to 14 times the events of a busy user. The
+floor is for young logs, in which nobody is busy yet."""
+RIGHTLY = 0.9
+"""The share of users that ``events_needed`` places rightly."""
+_SIMULATED_USERS = 4_000
+"""They measure that share to half a point."""
+_SIMULATED_EVENTS = 48
+"""Beyond so many, a user's log-odds are near enough to normal to be extrapolated."""
+_MOST_EVENTS = 10_000
+"""Segments that need more are as good as the same."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,13 @@ class FitSummary:
     in standard deviations of one observation. For ``choice``, the ``surprise``."""
     distance: Floats
     """(segments, categories): the length of the whole standardized deviation."""
+    # A saved model may lack the fields from here on.
+    supported: int | None = None
+    """The number of segments that held-out users bear out."""
+    events_needed: int | None = None
+    """After so many, ``RIGHTLY`` of the users are in the right segment. None if they never are."""
+    busy_events: int | None = None
+    """The events of a busy user: only one in twenty has more."""
 
     @property
     def observations(self) -> Floats:
@@ -70,6 +89,72 @@ def summarize(scores: Floats, evidence: Evidence, cluster: Int64s, count: int) -
         deviation=(lean if standard.pool.predicts_labels else surprise).T,
         distance=distance.T,
     )
+
+
+def busy_events(events: Int64s) -> int:
+    return max(int(np.quantile(events, HEAVY, method="lower")), 1)
+
+
+def bot_events(busy: int) -> float:
+    """A user with more events is taken for a bot, and must not set a segment's rates."""
+    return float(max(_BOT_TIMES * busy, _BOT_LEAST))
+
+
+def events_needed(evidence: Evidence, classes: Classes, random: np.random.Generator) -> int | None:
+    """The events after which ``RIGHTLY`` of the users would be in their own class.
+
+    Users are simulated from the classes. Each visits the categories that a real user did, in a
+    random order, and then those of the next.
+    """
+    standard, membership = evidence.standard, classes.posterior(evidence.features)[0]
+    lift, shift = evidence.estimate(membership)
+    rates = standard.rates[:, :, None] * lift + 1e-12
+    rates /= rates.sum(axis=1, keepdims=True)
+    log_rates, thresholds = np.log(rates), rates.cumsum(axis=1)[:, :-1]
+    shares, everyone = membership.mean(axis=0), np.arange(_SIMULATED_USERS)
+    own = np.searchsorted(shares.cumsum()[:-1], (everyone + 0.5) / _SIMULATED_USERS)
+
+    def is_enough(odds: Floats) -> bool:
+        return bool(np.mean((odds + np.log(shares)).argmax(axis=1) == own) >= RIGHTLY)
+
+    def label_odds(category: Int64s) -> Floats:
+        drawn = random.random((_SIMULATED_USERS, 1))
+        odds: Floats = log_rates[category, (drawn > thresholds[category, :, own]).sum(axis=1)]
+        return odds
+
+    odds, draws = np.zeros((_SIMULATED_USERS, len(shares))), 0
+    for events, category in enumerate(_visits(evidence, random), 1):
+        # Known rates for each item make a label worth 1 / dispersion labels without them.
+        while standard.pool.predicts_labels and draws + 0.5 < events / standard.dispersion:
+            odds, draws = odds + label_odds(category), draws + 1
+        if standard.pool.has_sums:
+            surprise = random.normal(shift[category, 0, own])
+            odds -= (surprise[:, None] - shift[category, 0]) ** 2 / 2
+        if is_enough(odds):
+            return events
+    # The mean of the log-odds grows with the events, and their spread with the root of that.
+    mean = np.array([odds[own == index].mean(axis=0) for index in np.unique(own)])
+    mean = mean[np.unique(own, return_inverse=True)[1]]
+    for times in np.geomspace(1, _MOST_EVENTS / _SIMULATED_EVENTS, 2 * _SIMULATED_EVENTS):
+        if is_enough(times * mean + np.sqrt(times) * (odds - mean)):
+            return round(times * _SIMULATED_EVENTS)
+    return None
+
+
+def _visits(evidence: Evidence, random: np.random.Generator) -> Int64s:
+    """(``_SIMULATED_EVENTS``, ``_SIMULATED_USERS``): the category of each simulated event."""
+    features = evidence.features.head(_SIMULATED_USERS)
+    sizes = evidence.standard.observations(features)
+    # A user with many observations is thinned at random to about as many as are simulated.
+    kept = features.to_cells(np.minimum(_SIMULATED_EVENTS / features.by_user(sizes), 1))
+    cell = np.repeat(np.arange(len(sizes)), (sizes * kept + random.random(len(sizes))).astype(int))
+    if not len(cell):
+        cell = np.arange(len(sizes))
+    user = np.searchsorted(features.bounds, cell, side="right") - 1
+    category = features.category[cell[np.argsort(user + random.random(len(user)))]]
+    first = np.searchsorted(user, np.arange(_SIMULATED_USERS) % features.users)
+    visits = category.take(first + np.arange(_SIMULATED_EVENTS)[:, None], mode="wrap")
+    return visits.astype(np.int64)
 
 
 def grid_for(values: Floats, bandwidth: float) -> Floats:

@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int32s, Int64s, widened, with_room
+from streamseg.model.fitting.matching import best_assignment
+from streamseg.model.fitting.summary import bot_events
 from streamseg.model.model import Model
 from streamseg.model.online import placement
 from streamseg.model.online.foldin import FoldInTables, metric_terms
-from streamseg.model.online.minibatch import BATCH, SHARED, WEIGHT
+from streamseg.model.online.minibatch import BATCH, WEIGHT, may_rescale
 from streamseg.model.online.placement import AssignerArrays
 from streamseg.model.online.points import expand, point_width
 from streamseg.model.pools.cells import Cells, Kept
 from streamseg.model.sample import UNASSIGNED
 
 _BY_USER = ("segment", "placed", "deferred")
-_SAVED = (*_BY_USER, "members", "centroids", "sums", "clock", "credited")
+_SAVED = (*_BY_USER, "members", "centroids", "sums", "clock")
 _LEAST_RATE = 1e-4
 """What is expected of a label that the model has not seen."""
+_COMPARED = 200_000
+"""Users enough to tell which old segment a new one carries on, in a few milliseconds."""
 
 
 def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> AssignerArrays:
@@ -35,40 +39,60 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> AssignerArrays:
         members=np.zeros(count, np.int64),
         centroids=np.zeros((count, rank)),
         terms=np.zeros((count, width)),
+        anchors=np.zeros((count, width)),
+        shares=np.zeros(count),
         sums=np.zeros((2, count, width)),
-        clock=np.array([1.0, 0, 2, 0]),
+        clock=np.array([1.0, 0, 2]),
         credited=np.zeros((0, count, 0)),
+        bot_events=np.inf,
         rates=np.zeros((0, 0)),
         tables=FoldInTables(
-            np.zeros(0, np.int32), np.zeros(0), np.zeros((0, 0, 0)), np.zeros((0, 0)), 0, 0.0, 1.0
+            np.zeros(0, np.int32),
+            np.zeros(0),
+            np.zeros((0, 0, 0)),
+            np.zeros((0, 0)),
+            0,
+            0,
+            0.0,
+            1.0,
         ),
+        by_likelihood=False,
         refined=False,
-        work=np.zeros(max(count, width)),
+        work=np.zeros(width + count),
     )
 
 
 class Assigner:
-    """Users, categories and labels are numbered as in the engine, and segments by their ids."""
+    """Users, categories and labels are numbered as in the engine, and segments by their ids.
+
+    To adopt a model: ``reserve`` room, ``refresh`` everybody, and ``take_over``. Everybody is
+    assigned afresh, so the outcome depends on the model and the cells alone.
+    """
 
     def __init__(self, model: Model) -> None:
-        """Nobody has a segment yet: ``reserve``, ``refresh`` everybody, and then ``take_over``."""
-        self.model = model
+        self.model, summary = model, model.summary
         rank = 0 if model.refined else model.factors.rank
-        self.arrays = idle_arrays(model.ids, rank)._replace(refined=model.refined)
-        self.arrays.centroids[:] = model.centroids[:, :rank]
-        expand(self.arrays.centroids, self.arrays.terms)
+        self.arrays = arrays = idle_arrays(model.ids, rank)._replace(
+            shares=summary.users / summary.users.sum(),
+            credited=np.zeros((len(model.categories) + 1, len(model.ids), 0)),
+            bot_events=bot_events(summary.busy_events) if summary.busy_events else np.inf,
+            by_likelihood=model.by_likelihood,
+            refined=model.refined,
+        )
+        arrays.centroids[:] = model.centroids[:, :rank]
+        expand(arrays.centroids, arrays.terms)
+        arrays.anchors[:, :-1] = arrays.terms[:, :-1]
         self._rows = {name: row for row, name in enumerate(model.categories)}
+        self._unnamed_row = len(model.categories) - 1 if model.has_rare_row else -1
         self._users = self._categories = 0
         self._columns: Int64s = np.zeros(0, np.int64)
-        self._odds = self.arrays.tables
+        self._odds = arrays.tables
 
     def take_over(self, previous: "Assigner | None") -> None:
-        """Start the mini-batches, in the place of the assigner of the model before."""
-        clock = self.arrays.clock
-        clock[WEIGHT] *= 1 + 2.0**-20  # so that everybody is new to the first mini-batch
-        clock[BATCH] = 0
+        """Start the mini-batches, and inherit the out-of-sample counts of the same people."""
+        self.arrays.clock[WEIGHT] *= 1 + 2.0**-20  # so that everybody is new to the first one
+        self.arrays.clock[BATCH] = 0
         if previous is not None:
-            clock[SHARED] = previous.arrays.clock[SHARED]
             self._inherit_credit(previous)
 
     @property
@@ -85,16 +109,16 @@ class Assigner:
                 deferred=with_room(self.arrays.deferred, users),
             )
         if len(labels) > len(self._columns):
-            self._renumber_labels(labels)
+            known = {name: column for column, name in enumerate(self.model.labels)}
+            self._lay_out(np.array([known.get(name, -1) for name in labels]))
         if len(categories) > self._categories:
             row = with_room(self.arrays.tables.row, len(categories))
             new = categories[self._categories :]
-            row[self._categories : len(categories)] = [self._rows.get(name, -1) for name in new]
+            row[self._categories : len(categories)] = [
+                self._rows.get(name, self._unnamed_row) for name in new
+            ]
             self._categories, self._odds = len(categories), self._odds._replace(row=row)
-            self.arrays = self.arrays._replace(
-                tables=self.arrays.tables._replace(row=row),
-                credited=with_room(self.arrays.credited, len(categories)),
-            )
+            self.arrays = self.arrays._replace(tables=self.arrays.tables._replace(row=row))
 
     def refresh(self, cells: Cells, users: Int32s) -> None:
         """Place users again whose cells changed without an event."""
@@ -106,8 +130,8 @@ class Assigner:
 
     def select(self, kept: Kept, categories: Sequence[str], labels: Sequence[str]) -> "Assigner":
         """A copy for a selection from the ledger, which has these categories and labels."""
-        saved = self.dump()
-        saved["credited"] = saved["credited"][kept.categories].take(kept.labels, axis=2)
+        saved = self.dump(copies=False)
+        saved["credited_by_row"] = saved["credited_by_row"].take(kept.labels, axis=2)
         other = Assigner.load(self.model, categories, labels, saved)
         dropped = other.segment != UNASSIGNED
         dropped[kept.users] = False
@@ -120,15 +144,22 @@ class Assigner:
         return dict(zip(self.model.ids, self.arrays.members.tolist(), strict=True))
 
     def credited(self) -> Floats:
-        """(segments, the model's categories, its labels): observations, each counted for the
-        segment that its user held before it."""
-        row = self.arrays.tables.row[: self._categories]
-        shape = len(self.model.categories) + 1, len(self.model.ids), len(self.model.labels) + 1
-        counts = np.zeros(shape)
-        # What the model lacks is numbered -1, and lands in the spare last row or column.
-        index = np.ix_(row, np.arange(shape[1]), self._columns)
-        counts[index] = self.arrays.credited[: self._categories]
-        return np.ascontiguousarray(counts[:-1, :, :-1].transpose(1, 0, 2))
+        """(segments, the model's categories + 1, its labels): observations, each counted for the
+        segment that its user held before it. The last row is for categories that the model lacks.
+        """
+        return np.ascontiguousarray(self.in_model_labels(self.arrays.credited).transpose(1, 0, 2))
+
+    def in_model_labels(self, counts: Floats) -> Floats:
+        """From counts with the engine's labels on their last axis, to the model's labels."""
+        columns = self._columns[: counts.shape[-1], None]
+        result: Floats = counts[..., : len(columns)] @ (
+            columns == np.arange(len(self.model.labels))
+        )
+        return result
+
+    def may_rescale(self, events: int) -> bool:
+        """Whether so many events could make the mini-batches rescale every user's weight."""
+        return may_rescale(self.arrays.clock, int(self.arrays.members.sum()), events)
 
     def confidence(self, cells: Cells, users: Int32s) -> Floats:
         """The probability that each user's segment is their true one; NaN for one without."""
@@ -143,17 +174,15 @@ class Assigner:
         return {"sums": self.arrays.sums[0] / self.arrays.clock[WEIGHT]}
 
     def share(self, others: Arrays) -> None:
-        """From the next step on, let centroids also follow the other shards' summed ``progress``.
-
-        Dead segments then wait for a snapshot, since each shard would re-seed them differently.
-        """
+        """From the next step on, centroids also follow the other shards' summed ``progress``."""
         self.arrays.sums[1] = others["sums"] * self.arrays.clock[WEIGHT]
-        self.arrays.clock[SHARED] = 1
 
-    def dump(self) -> Arrays:
-        """Copies of all that ``load`` needs to carry on exactly."""
-        rows = dict.fromkeys(_BY_USER, self._users) | {"credited": self._categories}
-        return {name: getattr(self.arrays, name)[: rows.get(name)].copy() for name in _SAVED}
+    def dump(self, *, copies: bool = True) -> Arrays:
+        """All that ``load`` needs to carry on exactly. Without ``copies``, as views."""
+        rows = dict.fromkeys(_BY_USER, self._users)
+        arrays = {name: getattr(self.arrays, name)[: rows.get(name)] for name in _SAVED}
+        arrays["credited_by_row"] = self.arrays.credited
+        return {name: array.copy() if copies else array for name, array in arrays.items()}
 
     @classmethod
     def load(
@@ -164,44 +193,53 @@ class Assigner:
         assigner.arrays = assigner.arrays._replace(**saved)
         expand(assigner.arrays.centroids, assigner.arrays.terms)
         assigner.reserve(len(assigner.segment), categories, labels)
+        if "credited_by_row" in arrays:
+            counts = arrays["credited_by_row"]
+            rows = np.arange(len(counts))
+        else:  # format 1 has them by the engine's categories
+            counts = arrays["credited"]
+            rows = assigner.arrays.tables.row[: len(counts)]
+        np.add.at(assigner.arrays.credited[:, :, : counts.shape[2]], rows, counts)
         return assigner
 
-    def _renumber_labels(self, labels: Sequence[str]) -> None:
-        """Lay the model's tables out for cells with these labels."""
+    def _lay_out(self, columns: Int64s) -> None:
+        """Lay the tables out for cells whose labels are these of the model's, or -1 for others."""
         model, factors, assigner = self.model, self.model.factors, self.arrays
-        known = {name: column for column, name in enumerate(model.labels)}
-        columns = self._columns = np.array([known.get(name, -1) for name in labels])
-        features = model.layout.columns(columns)
+        self._columns, features = columns, model.layout.columns(columns)
 
-        def fold_in_tables(table: Floats, start: Floats, by_observation: Floats) -> FoldInTables:
+        def tables(table: Floats, start: Floats, by_observation: Floats, rank: int) -> FoldInTables:
             padded = np.pad(table, ((0, 0), (0, 1), (0, 0)))[:, features]
             by_feature = np.ascontiguousarray(padded.transpose(0, 2, 1))
-            parts = start, by_feature, by_observation
+            parts = start, by_feature, by_observation, rank, len(columns)
             return FoldInTables(
-                assigner.tables.row, *parts, len(labels), factors.overdispersion, factors.overlap
+                assigner.tables.row, *parts, factors.overdispersion, factors.overlap
             )
 
+        classes, table, (start, metric) = model.classes, factors.pull, metric_terms(factors)
+        if model.by_likelihood:
+            table, start = np.dstack([table, classes.table]), np.append(start, classes.prior)
         rates = np.pad(np.vstack([model.rates, model.rates.mean(axis=0)]), ((0, 0), (0, 1)))
         shape = assigner.credited.shape
-        credited = widened(assigner.credited.reshape(shape[0] * shape[1], shape[2]), len(labels))
-        self._odds = fold_in_tables(model.classes.table, model.classes.prior, np.zeros((0, 0)))
+        credited = widened(assigner.credited.reshape(shape[0] * shape[1], shape[2]), len(columns))
+        self._odds = tables(classes.table, classes.prior, np.zeros((0, 0)), 0)
         self.arrays = assigner._replace(
-            tables=self._odds
-            if model.refined
-            else fold_in_tables(factors.pull, *metric_terms(factors)),
+            tables=self._odds if model.refined else tables(table, start, metric, factors.rank),
             rates=np.ascontiguousarray(np.maximum(rates[:, columns], _LEAST_RATE)),
-            credited=credited.reshape(*shape[:2], len(labels)),
+            credited=credited.reshape(*shape[:2], len(columns)),
         )
 
     def _inherit_credit(self, previous: "Assigner") -> None:
-        """Keep a segment's counts in the measure that it is still the same people."""
+        """Keep a segment's counts in the measure that a new one is still the same people."""
         users = min(self._users, previous._users)
-        before, counts = previous.segment[:users], previous.arrays.credited[: previous._categories]
-        stayed = before[(before == self.segment[:users]) & (before != UNASSIGNED)]
-        stayed_in = np.bincount(stayed, minlength=len(previous.arrays.index_of))
-        for old, (segment, size) in enumerate(previous.sizes().items()):
-            if stayed_in[segment]:
-                kept = counts[:, old] * stayed_in[segment] / size
-                self.arrays.credited[
-                    : len(kept), self.arrays.index_of[segment], : kept.shape[1]
-                ] = kept
+        some = slice(0, users, 1 + users // _COMPARED)
+        old, new = (one.arrays.index_of[one.segment[some]] for one in (previous, self))
+        size, both = max(len(previous.model.ids), len(self.model.ids)), (old >= 0) & (new >= 0)
+        pairs = old[both].astype(np.int64) * size + new[both]
+        overlap = np.bincount(pairs, minlength=size * size).reshape(size, size)
+        rows = [self._rows.get(name, self._unnamed_row) for name in previous.model.categories]
+        rows.append(self._unnamed_row)
+        for before, after in enumerate(best_assignment(overlap.astype(np.float64))):
+            if overlap[before, after]:
+                stayed = overlap[before, after] / overlap[before].sum()
+                kept = previous.arrays.credited[:, before] * stayed
+                np.add.at(self.arrays.credited[:, after, : kept.shape[1]], rows, kept)

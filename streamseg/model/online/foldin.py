@@ -1,6 +1,6 @@
-"""Folding in: from a user's cells to a point, or to the log-odds of each latent class.
+"""Folding in: from a user's cells to a point, and to the log-odds of each latent class.
 
-Both are a sum of one term a cell, so one kernel computes both.
+Both are a sum of one term a cell, so one pass over the cells computes both.
 """
 
 from typing import Any, NamedTuple
@@ -27,11 +27,13 @@ class FoldInTables(NamedTuple):
     row: Int32s
     """(the cells' categories,): each one's row in the tables, or -1 if the model lacks it."""
     start: Floats
-    """(n + m,): the result for a user without cells."""
+    """(n + m,): the result for a user without cells: their point, and then their log-odds."""
     by_feature: Floats
-    """(rows, n, features), in the cells' order of labels."""
+    """(rows, n, features), in the cells' order of labels: ``rank`` entries of the point, and
+    then the log-odds."""
     by_observation: Floats
-    """(rows, m)"""
+    """(rows, m): the rest of the point."""
+    rank: int
     labels: int
     overdispersion: float
     overlap: float
@@ -64,6 +66,7 @@ def fold_in(tables: FoldInTables, cells: Cells, user: Any, result: Floats) -> No
     for entry in range(len(tables.start)):
         result[entry] = tables.start[entry]
     outputs, features = tables.by_feature.shape[1:]
+    rank, metric = tables.rank, tables.by_observation.shape[1]
     for cell in range(cells.start[user], cells.start[user] + cells.size[user]):
         row = tables.row[cells.category[cell]]
         if row < 0:
@@ -79,6 +82,6 @@ def fold_in(tables: FoldInTables, cells: Cells, user: Any, result: Floats) -> No
             for feature in range(tables.labels, features):
                 value = cells.sums[cell, feature - tables.labels]
                 total += value * tables.by_feature[row, entry, feature]
-            result[entry] += damping * total
-        for entry in range(tables.by_observation.shape[1]):
-            result[outputs + entry] += damping * size * tables.by_observation[row, entry]
+            result[entry if entry < rank else entry + metric] += damping * total
+        for entry in range(metric):
+            result[rank + entry] += damping * size * tables.by_observation[row, entry]

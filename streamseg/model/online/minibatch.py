@@ -20,19 +20,25 @@ from streamseg.model.online.points import gap, locate
 WEIGHT = 0  # of a user placed now
 BATCH = 1  # users in this mini-batch so far
 BATCH_SIZE = 2
-SHARED = 3  # whether other shards move the centroids too
 
 _LARGEST_BATCH = 256
 """Distinct users in a mini-batch, or a quarter of a population that is too small for that."""
 _HALF_LIFE = 4.0
 """A user's weight halves while so many times the population is placed."""
+_LEAST_GROWTH = 1 + 2.0**-22
+"""Of the weight, in a mini-batch: what single precision can still tell from none."""
 _RESCALE_AT = 2.0**60
+"""A weight far enough from the end of single precision for sums of many to fit."""
+_DWINDLED = 0.25
+"""A centroid holds still once its segment has less than this part of the share that it had at the
+snapshot. A few strays could otherwise drag it into another group, whose people would take its id.
+"""
 _FORGOTTEN = 1e-6
-"""A centroid whose members weigh less than this share of one fresh user stays where it is."""
-_ELSEWHERE = 1e-10
-"""A smaller squared distance may be the rounding of ``placed``."""
+"""It also does if its members weigh less than this share of one fresh user."""
 _MARGIN = 0.12
 """To leave a segment, a user must pass the boundary by half this share of the centroids' gap."""
+_MARGIN_ODDS = 0.6
+"""In nats: how much likelier another latent class must be, for a user to leave theirs."""
 
 
 @inlined
@@ -49,6 +55,32 @@ def nearest(point: Floats, terms: Floats, centroids: Floats, held: Any) -> Any:
     if held < 0 or best == held:
         return best
     return held if own - least < _MARGIN * gap(point, centroids, best, held) else best
+
+
+@inlined
+def follow(work: Floats, terms: Floats, anchors: Floats) -> None:
+    """Correct the log-odds in ``work``, after its point, for how far each centroid has moved.
+
+    Around a centroid c, the log-likelihood of a point is about -(x - c)' M (x - c) / 2. The
+    correction is that at the centroid now, less that at the centroid of the snapshot.
+    """
+    width = terms.shape[1]
+    for index in range(len(terms)):
+        change = 0.0
+        for entry in range(width):
+            change += work[entry] * (terms[index, entry] - anchors[index, entry])
+        work[width + index] -= change / 2
+
+
+@inlined
+def likeliest(work: Floats, first: int, classes: int, held: Any) -> Any:
+    """The segment for the log-odds from ``work[first]`` on, whose user is in ``held`` (or -1)."""
+    if held >= 0:
+        work[first + held] += _MARGIN_ODDS
+    best = 0
+    for index in range(1, classes):
+        best = index if work[first + index] > work[first + best] else best
+    return best
 
 
 @inlined
@@ -74,32 +106,16 @@ def weigh(placed: Float32s, sums: Floats, user: Any, index: Any, sign: float) ->
 
 
 @inlined
-def step(sums: Floats, members: Int64s, weight: Any, work: Floats, centroids: Floats) -> int:
-    """Move each centroid to its members. Returns a segment that has none, or -1."""
-    last, dead = sums.shape[2] - 1, -1
-    for index in range(len(members)):
+def step(sums: Floats, shares: Floats, weight: Any, work: Floats, centroids: Floats) -> None:
+    """Move each centroid to its members."""
+    last, everyone = sums.shape[2] - 1, 0.0
+    for index in range(len(shares)):
+        everyone += sums[0, index, last] + sums[1, index, last]
+    for index in range(len(shares)):
         for entry in range(last + 1):
             work[entry] = sums[0, index, entry] + sums[1, index, entry]
-        if work[last] > _FORGOTTEN * weight:
+        if work[last] > max(_FORGOTTEN * weight, _DWINDLED * shares[index] * everyone):
             locate(work, centroids, index)
-        elif members[index] == 0:
-            dead = index
-    return dead
-
-
-@inlined
-def reseed(
-    placed: Float32s, user: Any, own: Any, work: Floats, centroids: Floats, dead: int
-) -> None:
-    """Start a dead segment again at a user, unless their ``own`` centroid is there already."""
-    for entry in range(placed.shape[1]):
-        work[entry] = placed[user, entry]
-    locate(work, centroids, dead)
-    square = 0.0
-    for axis in range(centroids.shape[1]):
-        square += (centroids[dead, axis] - centroids[own, axis]) ** 2
-    if square < _ELSEWHERE:
-        centroids[dead, 0] = np.inf
 
 
 @inlined
@@ -109,8 +125,7 @@ def next_batch(clock: Floats, members: Int64s, placed: Float32s, sums: Floats) -
     for index in range(len(members)):
         population += members[index]
     growth = 2 ** (clock[BATCH_SIZE] / (_HALF_LIFE * max(population, _LARGEST_BATCH)))
-    # The least growth is one that single precision can still tell from none.
-    clock[WEIGHT] *= max(growth, 1 + 2.0**-22)
+    clock[WEIGHT] *= max(growth, _LEAST_GROWTH)
     clock[BATCH], clock[BATCH_SIZE] = 0, min(max(population // 4, 2), _LARGEST_BATCH)
     if clock[WEIGHT] > _RESCALE_AT:
         clock[WEIGHT] /= _RESCALE_AT
@@ -120,3 +135,9 @@ def next_batch(clock: Floats, members: Int64s, placed: Float32s, sums: Floats) -
             for entry in range(last + 1):
                 sums[0, index, entry] /= _RESCALE_AT
                 sums[1, index, entry] /= _RESCALE_AT
+
+
+def may_rescale(clock: Floats, population: int, events: int) -> bool:
+    """Whether so many events could make ``next_batch`` scale every user's weight down."""
+    doublings = (events + _LARGEST_BATCH) / (_HALF_LIFE * max(population, _LARGEST_BATCH))
+    return bool(doublings + events * np.log2(_LEAST_GROWTH) > np.log2(_RESCALE_AT / clock[WEIGHT]))

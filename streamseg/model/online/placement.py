@@ -12,12 +12,12 @@ from streamseg.model.online.foldin import FoldInTables, fold_in
 from streamseg.model.online.minibatch import (
     BATCH,
     BATCH_SIZE,
-    SHARED,
     WEIGHT,
+    follow,
+    likeliest,
     nearest,
     next_batch,
     record,
-    reseed,
     step,
     weigh,
 )
@@ -25,11 +25,10 @@ from streamseg.model.online.points import expand
 from streamseg.model.pools.cells import Cells
 from streamseg.model.sample import UNASSIGNED
 
-_MARGIN_ODDS = 0.6
-"""In nats: how much likelier another latent class must be, for a user to leave theirs."""
 _CELLS_AN_EVENT = 32
 """A user with more cells is placed every few events, so that an event's cost stays bounded."""
 _CREDIT_PRIOR = 10.0
+"""Pseudo-observations at the pool's rates, so that a segment's first few are no surprise."""
 
 
 class AssignerArrays(NamedTuple):
@@ -49,19 +48,26 @@ class AssignerArrays(NamedTuple):
     """(segments, rank)"""
     terms: Floats
     """(segments, width): the centroids, expanded."""
+    anchors: Floats
+    """(segments, width): the snapshot's centroids, expanded."""
+    shares: Floats
+    """(segments,): of the users, at the snapshot."""
     sums: Floats
     """(2, segments, width): weighted sums of this shard's points, and of the other shards'."""
     clock: Floats
     """Where the mini-batches stand: see ``minibatch``."""
     credited: Floats
-    """(categories, segments, labels)"""
+    """(model's categories + 1, segments, labels): the last row is for all new categories."""
+    bot_events: float
+    """A user's events beyond so many are not credited."""
     rates: Floats
     """(model's categories + 1, labels): the pool's, and last the ones for a new category."""
     tables: FoldInTables
-    """To points or, if ``refined``, to log-odds."""
+    """To a point unless ``refined``, and then to log-odds if ``by_likelihood``."""
+    by_likelihood: bool
     refined: bool
     work: Floats
-    """Scratch for one point, or one user's log-odds."""
+    """Scratch for one user's point and log-odds."""
 
 
 @inlined
@@ -73,19 +79,23 @@ def warm(assigner: AssignerArrays, user: Any) -> None:
 
 
 @inlined
-def credit(assigner: AssignerArrays, user: Any, category: Any, label: Any) -> float:
+def credit(
+    assigner: AssignerArrays, user: Any, category: Any, label: Any, events: Any = 0
+) -> float:
     """Count an observation for the segment that its user held before it, and return its surprise.
 
     The surprise is under that segment's counts so far, or under the pool for a user without one.
+    ``events`` is how many the user has had.
     """
     row = assigner.tables.row[category]
-    rate = assigner.rates[row if row >= 0 else len(assigner.rates) - 1, label]
+    row = row if row >= 0 else len(assigner.rates) - 1
+    rate = assigner.rates[row, label]
     if assigner.segment[user] != UNASSIGNED:
         index, total = assigner.index_of[assigner.segment[user]], _CREDIT_PRIOR
         for other in range(assigner.tables.labels):
-            total += assigner.credited[category, index, other]
-        rate = (assigner.credited[category, index, label] + _CREDIT_PRIOR * rate) / total
-        assigner.credited[category, index, label] += 1
+            total += assigner.credited[row, index, other]
+        rate = (assigner.credited[row, index, label] + _CREDIT_PRIOR * rate) / total
+        assigner.credited[row, index, label] += events <= assigner.bot_events
     return -math.log(rate)
 
 
@@ -97,32 +107,33 @@ def place(assigner: AssignerArrays, cells: Cells, user: Any) -> None:
             assigner.deferred[user] += 1
             return
         assigner.deferred[user] = 0
-    _assign(assigner, cells, user)
+    _assign(assigner, cells, user, is_active=True)
     if assigner.clock[BATCH] >= assigner.clock[BATCH_SIZE]:
-        dead = step(
+        step(
             assigner.sums,
-            assigner.members,
+            assigner.shares,
             assigner.clock[WEIGHT],
             assigner.work,
             assigner.centroids,
         )
-        if dead >= 0 and not assigner.clock[SHARED]:
-            own = assigner.index_of[assigner.segment[user]]
-            reseed(assigner.placed, user, own, assigner.work, assigner.centroids, dead)
         expand(assigner.centroids, assigner.terms)
         next_batch(assigner.clock, assigner.members, assigner.placed, assigner.sums)
 
 
 @kernel
 def place_all(assigner: AssignerArrays, cells: Cells, users: Int32s) -> None:
-    """Assign those of ``users`` who have cells, under the centroids as they stand."""
+    """Assign those of ``users`` who have cells, under the centroids as they stand.
+
+    One who keeps their segment keeps their point too. As a group's observations expire its points
+    shrink towards the pool, and would pull its centroid in among other people.
+    """
     for at, user in enumerate(users):
         later = cells.start[users[min(at + AHEAD, len(users) - 1)]]
         prefetch(cells.category, later)
         prefetch(cells.counts, later)
         prefetch(cells.sums, later)
         if cells.size[user] > 0:
-            _assign(assigner, cells, user)
+            _assign(assigner, cells, user, is_active=False)
 
 
 @kernel
@@ -159,13 +170,17 @@ def confidences(
 
 
 @inlined
-def _assign(assigner: AssignerArrays, cells: Cells, user: Any) -> None:
+def _assign(assigner: AssignerArrays, cells: Cells, user: Any, is_active: Any) -> None:
     held = assigner.index_of[assigner.segment[user]] if assigner.segment[user] != UNASSIGNED else -1
     fold_in(assigner.tables, cells, user, assigner.work)
     if assigner.refined:
-        index = _likeliest(assigner.work, len(assigner.ids), held)
+        index = likeliest(assigner.work, 0, len(assigner.ids), held)
+    elif assigner.by_likelihood:
+        follow(assigner.work, assigner.terms, assigner.anchors)
+        index = likeliest(assigner.work, assigner.terms.shape[1], len(assigner.ids), held)
     else:
         index = nearest(assigner.work, assigner.terms, assigner.centroids, held)
+    if not assigner.refined and (is_active or index != held):
         if held >= 0:
             weigh(assigner.placed, assigner.sums, user, held, -1.0)
         record(assigner.work, assigner.placed, assigner.clock, user)
@@ -175,13 +190,3 @@ def _assign(assigner: AssignerArrays, cells: Cells, user: Any) -> None:
         assigner.members[index] += 1
         if held >= 0:
             assigner.members[held] -= 1
-
-
-@inlined
-def _likeliest(odds: Floats, classes: int, held: Any) -> Any:
-    if held >= 0:
-        odds[held] += _MARGIN_ODDS
-    best = 0
-    for index in range(1, classes):
-        best = index if odds[index] > odds[best] else best
-    return best
