@@ -25,7 +25,7 @@ def feed(engine, log):
 def replayed(log, **settings):
     """An engine after what ``streamseg replay`` does: the log, and then a last snapshot."""
     engine = feed(Engine(Settings(**settings)), log)
-    engine.snapshot()
+    engine.snapshot(fresh=True)
     return engine
 
 

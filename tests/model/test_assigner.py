@@ -114,12 +114,12 @@ def test_a_long_stream_rescales_the_weights_and_keeps_the_centroids():
     assert np.allclose(engine.assigner.arrays.centroids, engine.model.centroids, atol=0.02)
 
 
-def test_a_segment_whose_users_are_gone_is_seeded_again():
-    engine = settled(two_segments((0.1, 0.5, 0.9)), segments=3)
+def test_a_segment_whose_users_are_gone_waits_for_people_like_them():
+    engine = settled(two_segments((0.05, 0.5, 0.95)), segments=3)
     table = engine.users_table().to_pydict()
     engine.forget([u for u, s in zip(table["user"], table["segment"], strict=True) if s == 2])
-    feed(engine, two_segments((0.05, 0.25, 0.45), 1, "new-"))
-    assert min(engine.assigner.sizes().values()) > 30
+    assert feed(engine, two_segments((0.05, 0.5), 1, "new-")).assigner.sizes()[2] == 0
+    assert feed(engine, two_segments((0.95,), 2, "back-")).assigner.sizes()[2] >= 395
 
 
 def test_a_user_with_hundreds_of_cells_is_placed_every_few_events():

@@ -24,7 +24,7 @@ _HELD_OUT = 4, 1e-3
 _ONE_AT_A_TIME = 16
 """Above so many classes, an eighth of them go at each step, which keeps the search's cost near
 linear in their number."""
-_LEAST_HELD = 0.25
+_LEAST_HELD = 0.5
 """Each class gets at least this part of the users that its share promises. One that lies in the
 shadow of a larger class would be nobody's likeliest, and leave a segment empty."""
 _TIE = 1e-9

@@ -137,7 +137,7 @@ def events_needed(evidence: Evidence, classes: Classes, random: np.random.Genera
     mean = mean[np.unique(own, return_inverse=True)[1]]
     for times in np.geomspace(1, _MOST_EVENTS / _SIMULATED_EVENTS, 2 * _SIMULATED_EVENTS):
         if is_enough(times * mean + np.sqrt(times) * (odds - mean)):
-            return round(times * _SIMULATED_EVENTS)
+            return round(float(times) * _SIMULATED_EVENTS)
     return None
 
 

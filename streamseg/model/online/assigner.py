@@ -195,7 +195,7 @@ class Assigner:
         assigner.reserve(len(assigner.segment), categories, labels)
         if "credited_by_row" in arrays:
             counts = arrays["credited_by_row"]
-            rows = np.arange(len(counts))
+            rows = np.arange(len(counts), dtype=np.int32)
         else:  # format 1 has them by the engine's categories
             counts = arrays["credited"]
             rows = assigner.arrays.tables.row[: len(counts)]
