@@ -3,36 +3,77 @@
 import io
 import logging
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from datetime import timedelta
-from typing import Any, Literal, Self
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Self, TypeVar
 
+import pyarrow as pa
 from river.base import Clusterer
 
 from streamseg.engine.engine import Engine
 from streamseg.engine.records import Lookup
-from streamseg.engine.restoring import load_engine, open_engine
+from streamseg.engine.restoring import load_engine
+from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
-from streamseg.events.objects import RecordValidator, check_frame, check_records
+from streamseg.events.catalogue import Catalogue, read_catalogue
+from streamseg.events.objects import Many, RecordValidator, Values
 from streamseg.events.validator import Validator
 from streamseg.events.values.ids import id_text
 from streamseg.events.warnings import warn_of_vocabulary
-from streamseg.settings import Settings
+from streamseg.model.sample import UNASSIGNED
+from streamseg.settings import Settings, flag
 from streamseg.storage.bundle import read_bundle, write_bundle
 from streamseg.storage.store import Store
+from streamseg_connectors.buffers import from_numpy
+from streamseg_connectors.frames import Library, as_frame, as_series
 from streamseg_connectors.values import text_of
 
+if TYPE_CHECKING:
+    from streamseg.backtest.run import Backtest
+    from streamseg.views.pages import Page
+
 Column = str | int | None
+P = ParamSpec("P")
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
 _BUFFERED_EVENTS = 4096
-_SEARCHED_EVENTS = 256
+"""Single events that wait for a batch. With so many, a batch's fixed cost no longer shows."""
+
+_KEYWORDS = {flag(name): name for name in Settings.model_fields}
+_FLAG = re.compile(
+    r"""(--[a-z][-a-z]*)(?: (?:('[^']*'|"[^"]*"|\d+(?:\.\d+)?\b(?![.,]\d))"""
+    r"|([\w.]+(?:,[\w.]+)+|none|labels|choices?|both|category|item|given|strongest)\b))?"
+)
+"""A flag in a message, with its value if one follows: a literal, or bare words."""
+
+
+def _naming_keywords(method: Callable[P, T]) -> Callable[P, T]:
+    """Errors are written for the command line. Here ``--by choices`` reads ``by="choices"``."""
+
+    def keyword(match: re.Match[str]) -> str:
+        name, literal, words = _KEYWORDS.get(match[1]), match[2], match[3]
+        if name is None:
+            return match[0]
+        return f"{name}={literal}" if literal else f'{name}="{words}"' if words else name
+
+    @wraps(method)
+    def translating(*args: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return method(*args, **keywords)
+        except InputError as error:
+            error.args = (_FLAG.sub(keyword, str(error)),)
+            raise
+
+    return translating
 
 
 class Segmenter(Clusterer):
-    """Segments users by how their labels differ from everyone's, as the events arrive.
+    """Segments users by how they differ from everyone, as their events arrive.
 
     All events are pooled into one model. Each user is scored in each category by how badly that
     model explains them, a low-rank factorization completes the missing categories, and k-means
@@ -41,13 +82,20 @@ class Segmenter(Clusterer):
     The keywords are the command line's flags. Results depend on the events, their order and the
     keywords, but not on how the events are cut into calls. One thread may use it at a time.
 
+    Each keyword is also an attribute. A new value holds from then on, and one that shapes the
+    model, such as ``segments``, from the next snapshot. ``pool``, ``repeats``, ``labels`` and
+    ``label_bins`` cannot change once there are events.
+
     Parameters
     ----------
     segments
         The number of segments, or ``"auto"``.
+    by
+        What sets users apart: how they respond (``"labels"``), which items they choose
+        (``"choices"``), or ``"both"``. By default labels, or choices if the first events have none.
     pool
-        What an event is compared with: its category's label rates, its item's, or, for events
-        without labels, the items that others chose.
+        What an event is compared with: its category's label rates (the default), its item's, the
+        items that others chose (the default without labels), or probabilities that it brings.
     smoothing
         Pseudo-observations that steady rare items and categories; 0 gives the paper's estimates.
     repeats
@@ -69,12 +117,21 @@ class Segmenter(Clusterer):
         The labels, weakest first; by default they are discovered.
     label_bins
         Cuts that turn a numeric label into classes. A value equal to a cut goes above.
-    user_col, item_col, label_col, category_col, time_col
-        Field names, where they are not the usual ones.
+    user_col, item_col, label_col, category_col, time_col, title_col
+        Field names, where they are not the usual ones. A dotted path leads into nested fields, and
+        an item's path through a list gives an event for each element.
     time_format
         A ``strptime`` pattern or an epoch unit, for times that are ambiguous.
-    items, items_id_col, items_category_col
-        A catalogue file that gives each item its categories, and its columns.
+    anonymous_col
+        The field with a device's id, for events without a user. An event with both links them.
+    probability_col
+        For ``pool="given"``: the field with the probability of the stronger of two labels, or a
+        field for each label.
+    where
+        Conditions such as ``"Quantity>0"``. An event that fails one is skipped.
+    items, items_id_col, items_category_col, items_title_col
+        A catalogue that gives each item its categories and title, and its columns: a file, a
+        frame, or a dict such as ``{"p1": "shoes", "p2": ["socks", "wool"]}``.
 
     Examples
     --------
@@ -96,6 +153,7 @@ class Segmenter(Clusterer):
     Customers", arXiv:1701.07483.
     """
 
+    @_naming_keywords
     def __init__(
         self,
         segments: int | Literal["auto"] = "auto",
@@ -122,37 +180,111 @@ class Segmenter(Clusterer):
         anonymous_col: Column = None,
         probability_col: str | Sequence[str] | None = None,
         where: str | Sequence[str] | None = None,
-        items: str | os.PathLike[str] | None = None,
+        items: Any = None,
         items_id_col: Column = None,
         items_category_col: Column = None,
         items_title_col: Column = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in Settings.model_fields}
-        given = {k: v for k, v in given.items() if v is not None or k not in ("by", "pool")}
-        if isinstance(labels, Iterable) and not isinstance(labels, str):
-            given["labels"] = list(map(text_of, labels))
-        self._attach(open_engine(None, Settings.parse(given)))
+        settings, table = _parse(given)
+        self._attach(Engine(settings, _catalogue(settings, table)), table)
 
+    @_naming_keywords
     def learn_one(self, x: Mapping[Any, Any]) -> None:
         """Take in one event. A bad one raises ``InputError`` and changes nothing."""
-        self._buffer.append(self._records.admit(x))
-        if len(self._buffer) >= _BUFFERED_EVENTS:
-            self._flush()
+        if values := self._records.values(x):
+            self._buffer.append(values)
+            self._waiting.add(values[0])
+            if len(self._buffer) >= _BUFFERED_EVENTS:
+                self._flush()
+        else:
+            self._prepare_check()
+            self._learn(self._records.check(x))
 
-    def learn_many(self, X: Any) -> None:
-        """Take in a pandas, polars or Arrow table of events: all of them, or none if one is bad."""
-        self._flush()
-        self._learn(check_frame(self._validator, X))
+    @_naming_keywords
+    def learn_many(self, X: Any, *, errors: Literal["raise", "skip"] = "raise") -> Any:
+        """Take in a pandas, polars or Arrow table of events, a LazyFrame or a list of dicts.
+
+        By default a bad row raises ``InputError``, and no row is taken. With ``errors="skip"``
+        the good rows are taken, and the others are returned as the kind of thing that ``X`` is,
+        with two more columns, ``reject_cause`` and ``reject_message``.
+        """
+        if errors not in ("raise", "skip"):
+            raise InputError(f'errors: give "raise" or "skip", not {errors!r}')
+        events = Many(X)
+        self._prepare_check()
+        for batch in events.check(self._validator, strict=errors == "raise")[0]:
+            self._learn(batch)
+        self._library = events.library or self._library
+        return events.rejected() if errors == "skip" else None
 
     def predict_one(self, x: Mapping[Any, Any]) -> int | None:  # type: ignore[override]
         """The segment of the user in ``x``; None for an unknown user, or before the first model."""
         user = self._records.user_of(x)
-        self._waiting += map(self._records.user_of, self._buffer[len(self._waiting) :])
         # Only the user's own events can move them, or a snapshot or a sweep, which fall on ticks.
         tick = self._engine.schedule.until_tick(self._engine.settings, live=False)
-        if user in self._waiting or len(self._buffer) >= min(tick, _SEARCHED_EVENTS):
+        if user in self._waiting or len(self._buffer) >= tick:
             self._flush()
         return None if user is None else self._engine.segment_of(user)
+
+    @_naming_keywords
+    def predict_many(self, X: Any) -> Any:
+        """The segment of each row's user, or a null as ``predict_one`` gives None.
+
+        The result is a Series with the index of a pandas frame, a Series for polars, an array for
+        Arrow, and a list for a list of dicts. Only the user's column is needed.
+        """
+        self._flush()
+        events = Many(X)
+        pieces = map(self._engine.segments_of, events.users(self._validator))
+        segments = pa.chunked_array(
+            [from_numpy(piece.astype("int32"), piece != UNASSIGNED) for piece in pieces]
+        )
+        return as_series("segment", segments, X) if events.library else segments.to_pylist()
+
+    def users(self) -> Any:
+        """The table that ``--out`` writes: each user's segment, events and confidence.
+
+        It is the kind of frame that ``learn_many`` last took, or else an Arrow table.
+        """
+        self._flush()
+        return as_frame(self._engine.users_table(), self._library)
+
+    def scores(self) -> Any:
+        """The table that ``--scores`` writes, with a row for each user in each of their categories.
+
+        It is the same kind of frame as ``users`` returns.
+        """
+        self._flush()
+        return as_frame(pa.concat_tables(self._engine.scores_tables()), self._library)
+
+    @_naming_keywords
+    def backtest(self, X: Any, *, success: str | Sequence[Any] | None = None) -> "Backtest":
+        """Test on ``X`` whether segments predict, under these keywords. The model stays as it is.
+
+        Like ``streamseg backtest``, it counts bad rows and goes on without them. ``success`` names
+        the labels that count as a yes; by default the strongest does. The result prints itself,
+        shows its report in a notebook, and has ``to_dict()`` and ``to_html(path)``.
+        """
+        from streamseg.backtest.run import backtest
+
+        batches, summary = Many(X).check(Validator(self._given), strict=False)
+        summary.conclude()
+        labels = success.split(",") if isinstance(success, str) else success
+        return backtest(
+            batches,
+            self._given,
+            catalogue=self._engine.catalogue,
+            success=None if labels is None else [text_of(label) or "" for label in labels],
+            counts=summary,
+        )
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str | None:
+        """Write the segments as one page that works offline, or without a path, return it."""
+        return self._page().to_html(path)
+
+    def _repr_html_(self) -> str:
+        return self._page()._repr_html_()
 
     def lookup(self, user: str | int) -> Lookup | None:
         """A user's segment, confidence and scores, or None for an unknown user."""
@@ -193,15 +325,14 @@ class Segmenter(Clusterer):
         model._attach(load_engine(path))
         return model
 
+    @_naming_keywords
     def clone(
         self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
     ) -> Self:
         """A segmenter with the same keywords, which with ``include_attributes`` knows the same."""
         clone = type(self)(**self._get_params() | (new_params or {}))
         if include_attributes:
-            settings = clone._engine.settings.continuing(self._engine.settings, retune=True)
-            state = read_bundle(io.BytesIO(self.__getstate__()))
-            clone._attach(Engine.restore(state, settings, clone._engine.catalogue))
+            clone._carry_on(self, clone._given, clone._engine.catalogue, clone._table)
         return clone
 
     def __getstate__(self) -> bytes:
@@ -214,24 +345,97 @@ class Segmenter(Clusterer):
     def __setstate__(self, state: bytes) -> None:
         self._attach(Engine.restore(read_bundle(io.BytesIO(state), "the pickle")))
 
-    def _attach(self, engine: Engine) -> None:
-        self._engine = engine
+    def _get_params(self) -> dict[str, Any]:
+        """The keywords as they were given, so that a clone's own events settle what was open."""
+        unset = {"by", "pool"} - self._given.model_fields_set
+        return {name: None if name in unset else self._get(name) for name in Settings.model_fields}
+
+    def _get(self, name: str) -> Any:
+        if name == "items" and self._table is not None:
+            return self._table
+        value = self._engine.settings.model_dump(mode="json", include={name})[name]
+        return None if value == [] else value
+
+    @_naming_keywords
+    def _set(self, name: str, value: object) -> None:
+        settings, table = _parse(self._get_params() | {name: value})
+        catalogue = self._engine.catalogue
+        if name.startswith("items"):
+            catalogue = _catalogue(settings, table)
+        Validator(settings)  # It may refuse them, which must leave this model as it is.
+        self._flush()
+        if self._engine.events:
+            self._carry_on(self, settings, catalogue, table)
+            self._engine.catalogue, self._table = catalogue, table
+        else:
+            self._attach(Engine(settings, catalogue), table)
+
+    def _carry_on(
+        self, source: "Segmenter", given: Settings, catalogue: Catalogue | None, table: Any
+    ) -> None:
+        """Become a copy of what ``source`` has learnt, under other keywords."""
+        settings = given.continuing(source._engine.settings, retune=True)
+        engine = Engine.restore(read_bundle(io.BytesIO(source.__getstate__())), settings, catalogue)
+        library = source._library
+        self._attach(engine, table)
+        self._given, self._library = given, library
+
+    def _attach(self, engine: Engine, table: Any = None) -> None:
         self._validator = Validator(engine.settings, engine.labels, engine.categories)
         self._records = RecordValidator(self._validator)
-        self._buffer: list[dict[str, Any]] = []
-        self._waiting: list[str | None] = []  # the users of the first buffered events
+        self._engine, self._given = engine, engine.settings
+        # A catalogue that came from no file can be had again only from the engine.
+        self._table = engine.catalogue if table is None and not engine.settings.items else table
+        self._library: Library = "arrow"
+        self._buffer: list[Values] = []
+        self._waiting: set[str] = set()  # the users of the buffered events
         self._expects_times = engine.settings.window is not None
-        # river reads an estimator's parameters from attributes with their names.
-        vars(self).update(engine.settings.model_dump(mode="json"))
+        self._freed: set[str] = set()
+        engine.on_freed = self._freed.update
+
+    def _page(self) -> "Page":
+        from streamseg.views.pages import segments_page
+
+        self._flush()
+        return segments_page(self._engine.statistics())
+
+    def _prepare_check(self) -> None:
+        """Let the validator count against its limits just the names that the engine has."""
+        self._flush()
+        if self._freed:
+            self._freed.clear()
+            self._validator.vocabulary.reset(self._engine.labels, self._engine.categories)
 
     def _flush(self) -> None:
         """Single events wait for a batch, or for the first call that could tell that they had."""
         if self._buffer:
-            events, self._buffer, self._waiting = self._buffer, [], []
-            self._learn(check_records(self._validator, events))
+            events, self._buffer, self._waiting = self._buffer, [], set()
+            self._learn(self._records.batch_of(events))
 
     def _learn(self, batch: Batch) -> None:
         if self._expects_times and len(batch) and (batch.time == NO_TIME).all():
             self._expects_times = False
             log.warning("events with no time never leave the window: give time_col")
         self._engine.learn(batch)
+
+
+def _parse(keywords: dict[str, Any]) -> tuple[Settings, Any]:
+    """The settings, and the catalogue if it is not a file."""
+    given = {k: v for k, v in keywords.items() if v is not None or k not in ("by", "pool")}
+    if isinstance(labels := given["labels"], Iterable) and not isinstance(labels, str):
+        given["labels"] = list(map(text_of, labels))
+    table = None if isinstance(given["items"], str | os.PathLike) else given.pop("items")
+    return Settings.parse({"items": None} | given), table
+
+
+def _catalogue(settings: Settings, table: Any) -> Catalogue | None:
+    return table if isinstance(table, Catalogue) else read_catalogue(settings, table)
+
+
+def _keyword(name: str) -> property:
+    return property(lambda model: model._get(name), lambda model, value: model._set(name, value))
+
+
+# river reads an estimator's parameters from attributes with their names.
+for _name in Settings.model_fields:
+    setattr(Segmenter, _name, _keyword(_name))

@@ -1,11 +1,13 @@
 import copy
 import doctest
 import inspect
+import json
 import pickle
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from river import checks, compose
 
@@ -41,7 +43,15 @@ def test_keywords_are_the_settings_with_their_defaults():
 
 
 @pytest.mark.parametrize(
-    "convert", [lambda t: t.to_pandas(), pl.from_arrow, lambda t: t.to_reader()]
+    "convert",
+    [
+        lambda t: t.to_pandas(),
+        pl.from_arrow,
+        lambda t: pl.from_arrow(t).lazy(),
+        lambda t: t.to_reader(),
+        lambda t: t.to_pylist(),
+        lambda t: iter(t.to_pylist()),
+    ],
 )
 def test_every_kind_of_frame_gives_the_same(log, convert):
     assert answers(learned(convert(log))) == answers(learned(log))
@@ -198,3 +208,168 @@ def test_a_window_over_events_with_no_time_warns_once(log, caplog):
     for _ in range(2):
         model.learn_many(log.drop_columns("time"))
     assert caplog.text.count("never leave the window") == 1
+
+
+KINDS = {
+    "pandas": (lambda table: table.to_pandas(), pd.DataFrame),
+    "polars": (pl.from_arrow, pl.DataFrame),
+    "lazy": (lambda table: pl.from_arrow(table).lazy(), pl.DataFrame),
+    "arrow": (lambda table: table, pa.Table),
+    "dicts": (lambda table: table.to_pylist(), pa.Table),
+}
+
+
+def records_of(frame):
+    return frame if isinstance(frame, list) else pa.table(frame).to_pylist()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_users_and_scores_are_the_lookups_as_the_kind_of_frame_last_learnt(log, kind):
+    convert, result = KINDS[kind]
+    model = learned(convert(log))
+    users, scores = model.users(), model.scores()
+    assert (type(users), type(scores)) == (result, result)
+    found = {one.user: one for one in answers(model)}
+    assert {row["user"]: (row["segment"], row["events"]) for row in records_of(users)} == {
+        user: (one.segment, one.events) for user, one in found.items()
+    }
+    assert {(row["user"], row["category"]): row["score"] for row in records_of(scores)} == (
+        pytest.approx({(u, c): s for u, one in found.items() for c, s in one.scores.items()})
+    )
+
+
+def test_tables_before_any_event_are_empty():
+    assert (len(Segmenter().users()), len(Segmenter().scores())) == (0, 0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_predict_many_gives_each_rows_segment_or_a_null(log, kind):
+    model, users = learned(log), ["u3", "stranger", None, "u4", "u3"]
+    segments = model.predict_many(KINDS[kind][0](pa.table({"user": users})))
+    values = segments if kind == "dicts" else pa.chunked_array(segments).to_pylist()
+    assert values == [model.predict_one({"user": user}) for user in users]
+    assert values[0] is not None
+
+
+def test_predictions_for_pandas_keep_the_index_and_stay_whole_numbers(log):
+    frame = pd.DataFrame({"user": ["u1", "nobody", "u2"]}, index=[7, 7, 3])
+    segments = learned(log).predict_many(frame)
+    assert (list(segments.index), segments.name, segments.dtype) == ([7, 7, 3], "segment", "Int32")
+    with pytest.raises(InputError, match="no user column.*Name it with user_col"):
+        learned(log).predict_many(pd.DataFrame({"who": ["u1"]}))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_bad_rows_can_be_skipped_and_are_returned(kind, monkeypatch):
+    monkeypatch.setattr("streamseg.events.objects._PIECE_BYTES", 30)
+    rows = {"user": [1.0, None, 2.0, 2.0], "item": ["a", "b", "c", ""], "note": list("wxyz")}
+    model = Segmenter()
+    bad = records_of(model.learn_many(KINDS[kind][0](pa.table(rows)), errors="skip"))
+    assert [(row["note"], row["reject_cause"]) for row in bad] == [
+        ("x", "no_user"),
+        ("z", "no_item"),
+    ]
+    assert [model.lookup(user).events for user in (1, 2)] == [1, 1]
+    assert not len(model.learn_many(KINDS[kind][0](pa.table(rows)[:1]), errors="skip"))
+
+
+def test_skipping_still_refuses_a_wrong_setting_and_leaves_no_trace():
+    model = Segmenter()
+    prices = [{"user": "a", "item": number, "label": number + 0.5} for number in range(99)]
+    with pytest.raises(InputError, match="cut it into classes with label_bins;"):
+        model.learn_many(prices, errors="skip")
+    model.learn_one({"user": "a", "item": "x"})
+    assert (model.lookup("a").events, model.by) == (1, "choices")
+
+
+@pytest.mark.parametrize(
+    "items",
+    [
+        {"x": ["shoes", "sports"]},
+        pd.DataFrame({"item": ["x"], "category": ["shoes|sports"]}),
+        pl.DataFrame({"item": ["x"], "category": [["shoes", "sports"]]}),
+    ],
+)
+def test_a_catalogue_in_memory_serves_the_model_and_its_copies(items):
+    model = Segmenter(items=items)
+    for twin in (model.clone(), pickle.loads(pickle.dumps(model)).clone(), model):
+        twin.learn_one({"user": "a", "item": "x", "label": "buy"})
+        assert list(twin.lookup("a").scores) == ["shoes", "sports"]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"segments": 0}, "^segments: give auto"),
+        ({"pool": "given"}, '^pool="given" needs probability_col,'),
+        (
+            {"label_bins": [1, 2], "labels": "a,b"},
+            "^label_bins makes 3 classes, but labels names 2",
+        ),
+        ({"repeats": "strongest"}, 'as in labels="skip,click,buy"'),
+        ({"where": "price"}, '^where="price": give a column'),
+        ({"user_col": "usr"}, r'"usr" for user_col \(did you mean "user"'),
+    ],
+)
+def test_errors_name_keywords_and_not_flags(keywords, message):
+    with pytest.raises(InputError, match=message) as caught:
+        Segmenter(**keywords).learn_one({"user": "a", "item": "x", "label": "buy"})
+    assert "--" not in str(caught.value)
+
+
+def test_an_assigned_keyword_takes_effect_or_is_refused(log):
+    model = Segmenter()
+    model.segments, model.pool = 3, "item"
+    model.learn_many(log)
+    assert answers(model) == answers(learned(log, pool="item"))
+    model.segments = 2
+    for name, value in [("segments", 0), ("pool", "category"), ("where", "price")]:
+        with pytest.raises(InputError, match=name):
+            setattr(model, name, value)
+    model.snapshot()
+    assert (len(model.profiles()), model.clone().segments, model.pool) == (2, 2, "item")
+
+
+def test_by_and_pool_read_as_settled_while_a_clone_is_still_open(log):
+    model = learned(log.drop_columns("label"))
+    twin = model.clone()
+    twin.learn_many(log)
+    assert (model.by, model.pool, twin.by, twin.pool) == ("choices", "choice", "labels", "category")
+
+
+def test_a_backtest_is_the_commands_and_leaves_the_model_as_it_is(log, cli, tmp_path):
+    frame = pd.concat([log.to_pandas(), pd.DataFrame({"item": ["i1"], "label": ["like"]})])
+    frame.to_parquet(tmp_path / "log.parquet", index=False)
+    model = learned(log[:500], where="category!=c0")
+    before = answers(model)
+    result = model.backtest(frame).to_dict()
+    done = cli("backtest", "log.parquet", "--segments", 3, "--where", "category!=c0", "--json")
+    assert result == json.loads(done.stdout)
+    assert (result["rejected"], answers(model)) == (1, before)
+
+
+def test_the_page_is_written_and_shown(log, tmp_path):
+    model = learned(log)
+    model.to_html(tmp_path / "page.html")
+    assert (tmp_path / "page.html").read_text(encoding="utf-8") == model.to_html()
+    assert "<table" in model._repr_html_()
+
+
+def test_labels_that_are_no_longer_used_make_room_for_new_ones():
+    model = Segmenter()
+    model.learn_many([{"user": "junk", "item": n, "label": f"l{n}"} for n in range(64)])
+    with pytest.raises(InputError, match="more than 64"):
+        model.learn_one({"user": "a", "item": "x", "label": "buy"})
+    model.forget("junk")
+    model.snapshot()
+    model.learn_one({"user": "a", "item": "x", "label": "buy"})
+    assert model.lookup("a").events == 1
+
+
+def test_an_order_and_a_login_can_be_learnt_one_at_a_time():
+    model = Segmenter(anonymous_col="device", where="event=order")
+    order = {"device": "d", "event": "order", "items": [{"sku": "a"}, {"sku": "b"}]}
+    model.learn_one(order)
+    order["items"].clear()
+    model.learn_one({"device": "d", "user": "ann", "event": "login"})
+    assert (model.lookup("ann").events, model.lookup("d").user) == (2, "ann")

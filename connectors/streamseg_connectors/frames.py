@@ -1,15 +1,16 @@
-"""Typed tables (Arrow, pandas, polars) as rows."""
+"""Typed tables (Arrow, pandas, polars) as rows, and results as tables of the same kind."""
 
+import importlib
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import orjson
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamseg_connectors.buffers import list_sizes, lists_of, whole
+from streamseg_connectors.buffers import from_numpy, list_sizes, lists_of, strings, taken, whole
 from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.records import tabulate
 from streamseg_connectors.rows import (
@@ -24,9 +25,50 @@ from streamseg_connectors.rows import (
 )
 from streamseg_connectors.values import as_text, is_list
 
+Library = Literal["pandas", "polars", "arrow"]
+
 
 def is_frame(value: object) -> bool:
     return _is_pandas(value) or _is_lazy(value) or hasattr(value, "__arrow_c_stream__")
+
+
+def library_of(frame: object) -> Library:
+    if _is_pandas(frame):
+        return "pandas"
+    return "polars" if type(frame).__module__.startswith("polars.") else "arrow"
+
+
+def as_frame(table: pa.Table, library: Library) -> Any:
+    """The inverse of ``as_table``. In pandas too, whole numbers with gaps stay whole."""
+    if library == "arrow":
+        return table
+    module = importlib.import_module(library)
+    if library == "polars":
+        return module.from_arrow(table)
+    return table.to_pandas(types_mapper={pa.int32(): module.Int32Dtype()}.get)
+
+
+def as_series(name: str, values: pa.ChunkedArray, frame: Any) -> Any:
+    """Values as a column that fits a frame: for pandas, with the frame's index."""
+    column = as_frame(pa.table({name: values}), library_of(frame))[name]
+    return column.set_axis(frame.index) if _is_pandas(frame) else column
+
+
+def take_rows(frame: Any, table: pa.Table, rows: list[int], more: dict[str, list[str]]) -> Any:
+    """Some rows of a frame, whose ``as_table`` is given, with more columns of text."""
+    if _is_pandas(frame):
+        return frame.iloc[rows].assign(**more)
+    indices = from_numpy(np.array(rows, np.int64))
+    columns = {name: _taken(table[name], indices) for name in table.column_names}
+    columns |= {name: strings(texts) for name, texts in more.items()}
+    return as_frame(pa.table(columns), library_of(frame))
+
+
+def _taken(column: pa.ChunkedArray, indices: pa.Array) -> Any:
+    try:
+        return column.take(indices)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return taken(whole(column), indices)
 
 
 def as_table(frame: Any) -> pa.Table:

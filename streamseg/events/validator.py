@@ -32,7 +32,7 @@ from streamseg.events.columns import (
 )
 from streamseg.events.lists import Unnested
 from streamseg.events.probabilities import check_probability_settings, read_probabilities
-from streamseg.events.rejects import Faults, Reject, quote
+from streamseg.events.rejects import Faults, Reject, quote, refuse_fatal
 from streamseg.events.selection import Selector, links_in, user_values
 from streamseg.events.values.categories import read_categories
 from streamseg.events.values.dictionary import Coded, as_dictionary, as_lists
@@ -121,15 +121,19 @@ class Validator:
             self._announce(rows.layout, checked.batch.labelled)
         return checked
 
-    def check_all(self, pieces: Iterable[Rows]) -> list[Checked]:
-        """As ``check``, if no row is rejected. Otherwise an error, and the rows leave no trace."""
+    def check_all(self, pieces: Iterable[Rows], *, strict: bool = True) -> list[Checked]:
+        """As ``check``, for the pieces of one input. If it raises, they leave no trace.
+
+        With ``strict`` any reject raises, and otherwise one that points to a wrong setting.
+        """
         before, done = self.settings, list[Checked]()
         try:
             for rows in pieces:
                 done.append(self.check(rows))
-            if rejects := [reject for checked in done for reject in checked.rejects]:
-                others = f" ({len(rejects):,} rows have faults)" if len(rejects) > 1 else ""
-                raise InputError(f"{rejects[0]}{others}")
+            rejects = [reject for checked in done for reject in checked.rejects]
+            if strict and len(rejects) > 1:
+                raise InputError(f"{rejects[0]} ({len(rejects):,} rows have faults)")
+            refuse_fatal(rejects, strict=strict)
         except BaseException:
             self.settings = before
             for checked in done:

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamseg.errors import InputError
-from streamseg.events.objects import RecordValidator, check_frame, check_records
+from streamseg.events.objects import Many, RecordValidator, check_frame
 from streamseg.events.validator import Validator
 from streamseg.events.values.ids import id_text
 from streamseg.settings import Settings
@@ -42,7 +42,7 @@ def fates(batches, validator=None, **fallbacks):
 TEXTS = ["a", " A", "", "7", "1.0E+19", "a|b", "2024-01-31", "1,234", "é" * 1100]
 NUMBERS = [7, 7.0, 0.5, -1, 2**70, 1e19, float("nan"), 1700000000, 1700000000000]
 VALUES = st.sampled_from([*TEXTS, *NUMBERS, True, None, ["a"], [], [1.0], {"id": 7}, {}])
-FIELDS = ["userId", "event", "category", "genres", "time", "ts", "other"]
+FIELDS = ["userId", "event", "category", "genres", "time", "ts", "title", "other"]
 RECORDS = st.builds(
     lambda odd, dropped: {key: value for key, value in (EVENT | odd).items() if key != dropped},
     st.dictionaries(st.sampled_from([*EVENT, *FIELDS]), VALUES, max_size=3),
@@ -66,28 +66,27 @@ def test_a_message_has_the_same_fate_alone_and_in_any_batch(records, bins):
 
 @seeded(300)
 @given(st.lists(RECORDS, min_size=1, max_size=6))
-def test_the_screen_admits_exactly_the_events_that_the_checker_accepts(records):
-    validator = Validator(LABELLED)
-    screen, admitted, expected = RecordValidator(validator), [], []
-    for record in [EVENT | {"category": "a"}, *records]:
+def test_the_quick_check_of_one_event_gives_what_the_full_check_does_or_nothing(records):
+    quick = RecordValidator(Validator(LABELLED))
+    for record in [EVENT | {"category": "a"}, *records, *records]:
+        values = quick.values(record)
         try:
-            expected += events_in(check_records(Validator(LABELLED), [record]))
+            batch = quick.check(record)
         except InputError:
-            with pytest.raises(InputError):
-                screen.admit(record)
-        else:
-            admitted.append(screen.admit(record))
-            assert screen.user_of(record) == expected[-1][0]
-    assert events_in(check_records(validator, admitted)) == expected
+            assert values is None
+            continue
+        assert quick.user_of(record) == batch.user[0].as_py()
+        if values:
+            twin = quick.batch_of([values])
+            assert events_in(twin) == events_in(batch)
+            assert values[5] == (batch.title and batch.title[0].as_py())
 
 
-def test_an_admitted_event_is_a_copy():
-    screen = RecordValidator(Validator(LABELLED))
-    for _ in range(2):
-        event = dict(EVENT)
-        copy = screen.admit(event)
-        event["user"] = "other"
-        assert copy == EVENT
+def test_a_usual_event_needs_the_full_check_only_once():
+    quick = RecordValidator(Validator(Settings()))
+    event = EVENT | {"user": 7, "genres": ["a", "b"], "ts": "1970-01-01 00:00:01", "name": " Cup"}
+    quick.check(event)
+    assert quick.values(event) == ("7", "i", "buy", ("a", "b"), 10**6, "Cup")
 
 
 def test_a_stray_message_does_not_fix_the_wrong_fields():
@@ -124,7 +123,7 @@ def test_labels_beyond_the_limit_are_rejected_in_order_of_arrival(cuts):
 )
 def test_one_id_has_one_text(value):
     assert id_text(value) == "42"
-    assert check_records(Validator(LABELLED), [EVENT | {"user": value}]).user[0].as_py() == "42"
+    assert check_frame(Validator(LABELLED), [EVENT | {"user": value}]).user[0].as_py() == "42"
 
 
 COLUMNS = {
@@ -166,5 +165,58 @@ def test_a_frame_with_a_bad_row_raises_and_leaves_no_trace():
     with pytest.raises(InputError, match='row 1: no value in column "user"'):
         check_frame(validator, pd.DataFrame(COLUMNS | {"user": [1, None]}))
     assert validator.vocabulary.labels == set()
-    with pytest.raises(InputError, match="a list is not"):
-        check_frame(validator, [EVENT])
+    with pytest.raises(InputError, match="a dict is not"):
+        check_frame(validator, EVENT)
+
+
+def chunks(*arrays):
+    return pa.chunked_array(arrays)
+
+
+def small_dictionary(names):
+    return pa.DictionaryArray.from_arrays(pa.array(range(len(names)), pa.int8()), pa.array(names))
+
+
+@pytest.mark.parametrize("kind", [pa.list_view, pa.large_list_view, pa.large_list])
+def test_categories_may_be_any_kind_of_list(kind):
+    lists = pa.array([["x"], ["a", "b"], None, ["c"]], kind(pa.string()))
+    frame = pa.table(
+        {"user": ["u"] * 3, "item": ["i"] * 3, "category": chunks(lists[1:3], lists[3:])}
+    )
+    assert [event[4] for event in events_in(check_frame(Validator(Settings()), frame))] == [
+        ["a", "b"],
+        [],
+        ["c"],
+    ]
+
+
+@pytest.mark.parametrize("last", ["u199", None], ids=["too many for the indices", "with a null"])
+def test_dictionaries_that_cannot_be_unified_are_read(last):
+    names = [*(f"u{number}" for number in range(199)), last]
+    column = chunks(small_dictionary(names[:100]), small_dictionary(names[100:]))
+    frame = pa.table({"user": ["u"] * 200, "item": ["i"] * 200, "title": column})
+    assert check_frame(Validator(Settings()), frame).title.to_pylist() == names
+
+
+def test_a_slice_from_beyond_two_gibibytes_of_text_is_read():
+    far = 2**31 + 8
+    data = np.zeros(far + 4, np.uint8)  # Pages that are never touched take no memory.
+    data[far:] = list(b"u1u2")
+    buffers = [None, pa.py_buffer(np.array([0, far, far + 2, far + 4])), pa.py_buffer(data)]
+    users = pa.Array.from_buffers(pa.large_string(), 3, buffers)[1:]
+    batches, _ = Many(pa.table({"user": users, "item": [1, 2]})).check(
+        Validator(Settings()), strict=True
+    )
+    assert [user for batch in batches for user in batch.user.to_pylist()] == ["u1", "u2"]
+
+
+@pytest.mark.parametrize(
+    ("numbers", "event"),
+    [((0, 1, 2), "abc"), ((2, 1, 0), "cba"), ((1, 2, 3), "abc"), ((3, 2, 1), "cba")],
+)
+def test_numbers_are_all_names_if_one_is_zero_and_else_all_positions(numbers, event):
+    settings = Settings.parse(
+        dict(zip(["user_col", "item_col", "label_col"], numbers, strict=True))
+    )
+    batch = check_frame(Validator(settings), pd.DataFrame([list("abc")]))
+    assert events_in(batch)[0][:3] == tuple(event)
