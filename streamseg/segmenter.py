@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Self, TypeVar
 import pyarrow as pa
 from river.base import Clusterer
 
+from streamseg.engine.checkpoints import save_engine
 from streamseg.engine.engine import Engine
 from streamseg.engine.records import Lookup
 from streamseg.engine.restoring import load_engine
@@ -152,6 +153,8 @@ class Segmenter(Clusterer):
     Jagabathula, Subramanian and Venkataraman, "A Model-based Projection Technique for Segmenting
     Customers", arXiv:1701.07483.
     """
+
+    _library: Library
 
     @_naming_keywords
     def __init__(
@@ -316,7 +319,7 @@ class Segmenter(Clusterer):
         store = Store(path)
         with store.lock():
             # An older checkpoint could hold forgotten users, or another model altogether.
-            store.save(self._engine.dump(), keep_previous=False)
+            save_engine(self._engine, store, keep_previous=False)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -386,7 +389,7 @@ class Segmenter(Clusterer):
         self._engine, self._given = engine, engine.settings
         # A catalogue that came from no file can be had again only from the engine.
         self._table = engine.catalogue if table is None and not engine.settings.items else table
-        self._library: Library = "arrow"
+        self._library = "arrow"
         self._buffer: list[Values] = []
         self._waiting: set[str] = set()  # the users of the buffered events
         self._expects_times = engine.settings.window is not None

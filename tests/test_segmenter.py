@@ -255,7 +255,7 @@ def test_predictions_for_pandas_keep_the_index_and_stay_whole_numbers(log):
     frame = pd.DataFrame({"user": ["u1", "nobody", "u2"]}, index=[7, 7, 3])
     segments = learned(log).predict_many(frame)
     assert (list(segments.index), segments.name, segments.dtype) == ([7, 7, 3], "segment", "Int32")
-    with pytest.raises(InputError, match="no user column.*Name it with user_col"):
+    with pytest.raises(InputError, match=r"no user column.*Name it with user_col"):
         learned(log).predict_many(pd.DataFrame({"who": ["u1"]}))
 
 

@@ -4,13 +4,12 @@ import csv
 import operator
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
 
-from streamseg.columnar.arrays import Bools, Floats
+from streamseg.columnar.arrays import Bools
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
 from streamseg.events.lists import any_in
@@ -18,10 +17,10 @@ from streamseg.events.rejects import quote
 from streamseg.events.values.dictionary import interpret
 from streamseg.events.values.ids import NULLS, PADDING
 from streamseg.events.values.labels import canonical
-from streamseg.events.values.numbers import parse_number
+from streamseg.events.values.numbers import parse_number, read_numbers
 from streamseg.events.values.times import TimeReader
-from streamseg_connectors.buffers import numbers, present
-from streamseg_connectors.values import EXACT, as_text, is_list
+from streamseg_connectors.buffers import present
+from streamseg_connectors.values import EXACT, is_list
 
 _CONDITION = re.compile(r"([^<>=]+?)\s*(!=|<=|>=|==?|<|>)\s*(?![\s<>=])(.*)", re.DOTALL)
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -120,12 +119,3 @@ def _ordering(text: str, sign: str, value: str, time_format: str | None) -> Test
         return np.asarray(compare(times, moment) & (times != NO_TIME))
 
     return test
-
-
-def read_numbers(column: pa.Array) -> Floats:
-    """Each row's number, or NaN."""
-    with suppress(pa.ArrowInvalid):
-        exact = column if column.type == pa.float64() else as_text(column).cast(pa.float64())
-        return np.where(present(exact), numbers(exact, np.float64), np.nan)
-    coded = interpret(column, lambda text: parse_number(text.strip(PADDING)), None, {})
-    return np.array(coded.values, np.float64)[coded.codes]

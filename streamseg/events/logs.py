@@ -14,7 +14,7 @@ from streamseg.events.fingerprints import Fingerprints
 from streamseg.events.prefetch import prefetched
 from streamseg.events.rejects import RejectSummary, quote, refuse_fatal, rejects_writer
 from streamseg.events.validator import Checked, Validator
-from streamseg.events.values.epochs import disguised_dates
+from streamseg.events.values.times import disguised_dates
 from streamseg.events.warnings import LogWarnings
 from streamseg.settings import Settings, flag
 from streamseg_connectors.files import Meter, name_of, read_rows, total_size

@@ -5,10 +5,10 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Floats
 from streamseg.errors import InputError
-from streamseg.events.conditions import read_numbers
 from streamseg.events.rejects import Faults, quote
 from streamseg.events.values.ids import known_ids
 from streamseg.events.values.labels import declared_labels
+from streamseg.events.values.numbers import read_numbers
 from streamseg.settings import Settings
 from streamseg_connectors.rows import Fault
 

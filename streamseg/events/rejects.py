@@ -100,9 +100,6 @@ class RejectSummary:
         """What may help if most rows were rejected."""
         return [text for cause, text in _ADVICE.items() if cause in self.causes]
 
-    def add(self, rows: int, rejects: list[Reject]) -> None:
-        self.count(rows - len(rejects), rejects)
-
     def count(self, accepted: int, rejects: Iterable[Reject], skipped: int = 0) -> None:
         self.accepted += accepted
         self.skipped += skipped

@@ -44,8 +44,6 @@ from streamseg.settings import Settings
 from streamseg_connectors.buffers import from_numpy, numbers, present
 from streamseg_connectors.rows import EACH, Layout, Rows
 
-__all__ = ["Checked", "Validator", "describe_choice"]
-
 log = logging.getLogger(__name__)
 
 _MAX_SAID = 100

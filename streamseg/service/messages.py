@@ -38,7 +38,7 @@ from streamseg.settings import ReadSettings, flag, spell
 from streamseg_connectors.buffers import whole
 from streamseg_connectors.kafka.writer import Record
 from streamseg_connectors.records import flatten
-from streamseg_connectors.rows import EACH, Layout, Rows
+from streamseg_connectors.rows import EACH, Describe, Layout, Rows
 from streamseg_connectors.values import as_text, is_list, text_of
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,9 @@ class Messages:
     times: Int64s
     rejects: list[Reject]
     """Rows that cannot be sent. Labels and items are left for the service to judge."""
-    skipped: int = 0
+    place: Describe
+    """Where the row behind a record is in its log."""
+    skipped: int
     """Rows that were left out by ``--where``."""
 
 
@@ -94,7 +96,8 @@ class Encoder:
         records: list[Record] = [
             (keys[row], value) for row, value in zip(good, values, strict=True)
         ]
-        return Messages(records, times[good], rejects_of(sent, faults), len(rows) - len(sent))
+        rejects, skipped = rejects_of(sent, faults), len(rows) - len(sent)
+        return Messages(records, times[good], rejects, lambda n: sent.place(good[n]), skipped)
 
     def _heads(self, rows: Rows, found: Found) -> Unnested:
         """For each row that has an event to keep or a link, the first such part of it."""

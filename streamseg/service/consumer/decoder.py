@@ -9,6 +9,7 @@ from weakref import WeakSet
 import numpy as np
 import pyarrow as pa
 from confluent_kafka import Message
+from streamseg_connectors.codecs.framing import Deserializer
 
 from streamseg.columnar.arrays import Int64s
 from streamseg.engine.engine import Engine
@@ -22,7 +23,6 @@ from streamseg.service.options import RunOptions, client_settings
 from streamseg.settings import Settings
 from streamseg_connectors.buffers import from_numpy, strings
 from streamseg_connectors.json.parser import JsonParser
-from streamseg_connectors.kafka.codec import Codec
 from streamseg_connectors.kafka.reader import place_of
 from streamseg_connectors.rows import Fault
 
@@ -139,16 +139,19 @@ class Decoder:
         return erasures
 
 
-def _open_codec(options: RunOptions) -> Codec:
+def _open_codec(options: RunOptions) -> Deserializer:
     if not options.schema_registry:
-        return Codec()
+        return Deserializer()
     try:
-        from streamseg_connectors.kafka.registry import Registry
+        from streamseg_connectors.codecs.registry import Registry
     except ImportError:
         raise InputError(
-            "--schema-registry needs the avro extra: in streamseg's folder, pip install '.[avro]'"
+            "--schema-registry needs the avro or the protobuf extra: "
+            "in streamseg's folder, pip install '.[avro]' or '.[protobuf]'"
         ) from None
-    return Codec(Registry(options.schema_registry, *client_settings(options.registry_option)))
+    return Deserializer(
+        Registry(options.schema_registry, *client_settings(options.registry_option))
+    )
 
 
 def _timestamps(messages: list[Message]) -> pa.Array:
