@@ -9,7 +9,6 @@ from weakref import WeakSet
 import numpy as np
 import pyarrow as pa
 from confluent_kafka import Message
-from streamseg_connectors.codecs.framing import Deserializer
 
 from streamseg.columnar.arrays import Int64s
 from streamseg.engine.engine import Engine
@@ -22,6 +21,7 @@ from streamseg.events.vocabulary import NO_ROOM
 from streamseg.service.options import RunOptions, client_settings
 from streamseg.settings import Settings
 from streamseg_connectors.buffers import from_numpy, strings
+from streamseg_connectors.codecs.framing import Deserializer
 from streamseg_connectors.json.parser import JsonParser
 from streamseg_connectors.kafka.reader import place_of
 from streamseg_connectors.rows import Fault
