@@ -22,6 +22,7 @@ from streamseg.columnar.arrow import dump_texts, load_texts
 from streamseg.model.pools.cells import Cells, rows_from
 from streamseg.model.pools.features import Layout
 from streamseg.model.pools.kinds import POOLS
+from streamseg_connectors.buffers import from_numpy, numbers, present, truths
 
 SAMPLE_USERS = 100_000
 """Above this many users, a model is fitted to a uniform sample and the rest are folded in."""
@@ -42,54 +43,51 @@ class Choices(NamedTuple):
     """(users + 1,)"""
     item: Int32s
     label: Int16s
+    category: Int32s
+    """The first of the item's categories."""
 
     @classmethod
     def concat(cls, parts: Sequence["Choices"]) -> "Choices":
         sizes = np.concatenate([[0], *(np.diff(part.bounds) for part in parts)])
-        item = np.concatenate([part.item for part in parts])
-        return cls(np.cumsum(sizes), item, np.concatenate([part.label for part in parts]))
+        columns = zip(*(part[1:] for part in parts), strict=True)
+        return cls(np.cumsum(sizes), *map(np.concatenate, columns))
 
     def take(self, users: Int64s) -> "Choices":
         sizes = np.diff(self.bounds)[users]
-        rows = rows_from(self.bounds[users], sizes)
-        return Choices(np.concatenate([[0], np.cumsum(sizes)]), self.item[rows], self.label[rows])
+        bounds = np.concatenate([[0], np.cumsum(sizes)])
+        return self._at(bounds, rows_from(self.bounds[users], sizes))
+
+    def named(self, describe: Callable[[Int32s], "Items"]) -> tuple["Choices", "Items"]:
+        """These choices among only their own items, which are made unique and sorted by name.
+
+        Each user's choices are sorted too, so no trace of the events' order is left.
+        """
+        is_used = np.bincount(self.item) > 0
+        used = np.flatnonzero(is_used).astype(np.int32)
+        items = describe(used)
+        keys = [("name", "ascending"), ("title", "ascending")]
+        order = numbers(pc.sort_indices(pa.table(items._asdict()), keys), np.uint64)
+        names = items.name.take(from_numpy(order))
+        is_first = np.ones(len(names), np.bool_)
+        is_first[1:] = truths(pc.not_equal(names[1:], names[:-1]))
+        number = np.zeros(len(is_used), np.int32)
+        number[used[order]] = np.cumsum(is_first) - 1
+        user = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        renamed = self._replace(item=number[self.item])
+        rows = np.argsort((user << 31 | renamed.item) << 8 | self.label)
+        return renamed._at(self.bounds, rows), items.take(order[is_first])
+
+    def _at(self, bounds: Int64s, rows: Int64s) -> "Choices":
+        return Choices(bounds, self.item[rows], self.label[rows], self.category[rows])
 
 
 class Items(NamedTuple):
     name: pa.Array
     title: pa.Array
     """Null where an item has none."""
-    copies: Int32s
-    """(copies, 2): an item, and one of its categories."""
 
-    def chosen(self, choices: Choices) -> tuple[Choices, "Items"]:
-        """The items that were chosen, once each and sorted by name, and choices among those.
-
-        Each user's choices and the copies are sorted too, so no trace of the events' order is left.
-        """
-        used = np.flatnonzero(np.bincount(choices.item))
-        names, titles = self.name.take(used), self.title.take(used)
-        order = np.array(
-            pc.sort_indices(
-                pa.table({"name": names, "title": titles}),
-                [("name", "ascending"), ("title", "ascending")],
-            ),
-            np.int64,
-        )
-        names = names.take(order)
-        is_first = np.ones(len(names), np.bool_)
-        is_first[1:] = np.array(pc.not_equal(names[1:], names[:-1]))
-        number = np.full(len(self.name), -1, np.int64)
-        number[used[order]] = np.cumsum(is_first) - 1
-        # One sort of one number orders by user, item and label at once.
-        user = np.repeat(np.arange(len(choices.bounds) - 1), np.diff(choices.bounds))
-        keys = np.sort(user << 39 | number[choices.item] << 8 | choices.label)
-        item, label = (keys >> 8 & 0x7FFFFFFF).astype(np.int32), (keys & 0xFF).astype(np.int16)
-        pairs = np.unique(number[self.copies[:, 0]] << 32 | self.copies[:, 1])
-        pairs = pairs[pairs >= 0]
-        copies = np.column_stack([pairs >> 32, pairs & 0x7FFFFFFF]).astype(np.int32)
-        items = Items(names.filter(is_first), titles.take(order[is_first]), copies)
-        return Choices(choices.bounds, item, label), items
+    def take(self, items: Int32s | Int64s) -> "Items":
+        return Items._make(column.take(from_numpy(items)) for column in self)
 
 
 @dataclass(frozen=True)
@@ -139,7 +137,7 @@ class Sample:
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         meta = {"categories": list(self.categories), "labels": list(self.labels), "pool": self.pool}
         if self.choices is not None and self.items is not None:
-            arrays |= prefixed("choices", self.choices._asdict()) | {"copies": self.items.copies}
+            arrays |= prefixed("choices", self.choices._asdict())
             arrays |= prefixed("items", dump_texts(self.items.name))
             arrays |= prefixed("titles", _dump_titles(self.items.title))
         return meta, arrays | prefixed("cells", self.cells._asdict())
@@ -147,11 +145,9 @@ class Sample:
     @classmethod
     def load(cls, meta: dict[str, Any], arrays: Arrays) -> "Sample":
         choices = items = None
-        if "copies" in arrays:
+        if "choices/item" in arrays:
             choices, titles = Choices(**under("choices", arrays)), under("titles", arrays)
-            items = Items(
-                load_texts(under("items", arrays)), _load_titles(titles), arrays["copies"]
-            )
+            items = Items(load_texts(under("items", arrays)), _load_titles(titles))
         return cls(
             choices=choices,
             items=items,
@@ -215,13 +211,12 @@ class Sample:
             noise[0][np.ix_(deviations, deviations)] = self.noise.sum(axis=0)
         else:
             noise[np.ix_(row, deviations, deviations)] = self.noise
-        choices, items = self.choices, self.items
-        if choices is not None and items is not None:
-            choices = choices._replace(label=column[choices.label].astype(np.int16))
-            copies = np.column_stack([items.copies[:, 0], row[items.copies[:, 1]]])
-            items = items._replace(copies=copies.astype(np.int32))
+        choices = self.choices and self.choices._replace(
+            label=column[self.choices.label].astype(np.int16),
+            category=row[self.choices.category].astype(np.int32),
+        )
         renamed = replace(self, cells=cells, categories=categories, labels=labels, pooled=pooled)
-        return replace(renamed, noise=noise, choices=choices, items=items)
+        return replace(renamed, noise=noise, choices=choices)
 
 
 _ARRAYS = ("keys", "segment", "pooled", "noise", "events")
@@ -232,13 +227,12 @@ def _join_choices(parts: Sequence[Sample], users: Int64s) -> tuple[Choices | Non
     drawn = [(p.choices, p.items) for p in parts if p.choices is not None and p.items is not None]
     if len(drawn) < len(parts):
         return None, None
-    choices, copies, first = [], [], 0
+    choices, first = [], 0
     for chosen, items in drawn:
         choices.append(chosen._replace(item=chosen.item + first))
-        copies.append(items.copies + np.array([first, 0], np.int32))
         first += len(items.name)
     name, title = (pa.concat_arrays([items[n] for _, items in drawn]) for n in (0, 1))
-    return Items(name, title, np.concatenate(copies)).chosen(Choices.concat(choices).take(users))
+    return Choices.concat(choices).take(users).named(Items(name, title).take)
 
 
 def fit_noise(noise: Floats, categories: int, deviations: int) -> Floats:
@@ -252,8 +246,8 @@ def fit_noise(noise: Floats, categories: int, deviations: int) -> Floats:
 
 
 def _dump_titles(titles: pa.Array) -> Arrays:
-    return dump_texts(pc.fill_null(titles, "")) | {"named": np.array(titles.is_valid())}
+    return dump_texts(titles) | {"named": present(titles)}
 
 
 def _load_titles(arrays: Arrays) -> pa.Array:
-    return pc.if_else(arrays["named"], load_texts(arrays), None)
+    return load_texts(arrays).take(from_numpy(np.arange(len(arrays["named"])), arrays["named"]))

@@ -153,8 +153,10 @@ class Ledger:
         bounds, rows = self._histories.rows_of(users)
         chosen = np.flatnonzero(self.observations.events[rows])
         rows = rows[chosen]
-        item = self.copies.rows[self.keys.rows[rows, 1], 0]
-        return Choices(np.searchsorted(chosen, bounds), item, self.observations.mark[rows] - 1)
+        copies = self.copies.rows.take(self.keys.rows[rows, 1], axis=0)
+        item, category = copies[:, 0].copy(), copies[:, 1].copy()
+        label = self.observations.mark[rows] - 1
+        return Choices(np.searchsorted(chosen, bounds), item, label, category)
 
     def events_of(self, rows: Int64s) -> Batch:
         """Each of these observations as one event."""

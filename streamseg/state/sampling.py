@@ -31,7 +31,6 @@ class Draw:
         self._users: list[tuple[UInt64s, Int16s, Int64s]] = []
         self._cells: list[Cells] = []
         self._choices: list[Choices] = []
-        self._copies: list[Int32s] = []
 
     def add(self, users: Int32s, keys: UInt64s, segment: Int16s) -> None:
         """The next users in order of key. One who was forgotten meanwhile is left out."""
@@ -42,7 +41,6 @@ class Draw:
         self._cells.append(ledger.cells.packed(users))
         if self._with_choices:
             self._choices.append(ledger.choices(users))
-            self._copies.append(ledger.keys.rows[ledger.rows_of(users), 1])
 
     def sample(self, noise: Floats) -> Slices[Sample]:
         """What was added, with categories, labels and items in an order that their names decide."""
@@ -91,8 +89,5 @@ class Draw:
 
     def _chosen(self, category: Int32s, label: Int16s) -> tuple[Choices, Items]:
         ledger, choices = self._ledger, Choices.concat(self._choices)
-        copies = ledger.copies.rows[np.flatnonzero(np.bincount(np.concatenate(self._copies)))]
-        copies[:, 1] = category[copies[:, 1]]
-        every = np.arange(len(ledger.items), dtype=np.int32)
-        items = Items(ledger.items.names(), ledger.titles.of(every), copies)
-        return items.chosen(choices._replace(label=label[choices.label]))
+        choices = choices._replace(label=label[choices.label], category=category[choices.category])
+        return choices.named(lambda ids: Items(ledger.items.names_of(ids), ledger.titles.of(ids)))
