@@ -138,10 +138,10 @@ def test_a_lookup_before_any_event_says_so(cli, tmp_path):
     assert "no users yet" in cli("lookup", "u", "--state", "state", status=1).stderr
 
 
-def test_a_log_with_no_labels_is_pointed_to_the_choice_pool_which_reads_it(cli, tmp_path):
+def test_a_log_with_no_labels_is_read_with_or_without_the_choice_pool(cli, tmp_path):
     write(tmp_path, "user,item\n" + "".join(f"u{n % 7},i{n % 5}\n" for n in range(30)))
-    assert "--pool choice" in cli("replay", "log.csv", status=2).stderr
-    assert json.loads(cli("replay", "log.csv", "--pool", "choice", "--json").stdout)["users"] == 7
+    for flags in ([], ["--pool", "choice"]):
+        assert json.loads(cli("replay", "log.csv", *flags, "--json").stdout)["users"] == 7
 
 
 def test_a_terminal_shows_progress_and_an_interrupt_is_quiet(tmp_path):
