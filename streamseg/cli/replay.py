@@ -43,6 +43,7 @@ def command(
     """Feed logs through the engine, and show the segments. If it fails, the state is unchanged."""
     outputs = {"--out": out, "--scores": scores, "--report": report, "--rejects": rejects}
     check_outputs(outputs, [*paths, settings.items] if settings.items else paths)
+    from streamseg.engine.checkpoints import save_engine
     from streamseg.engine.restoring import open_engine
     from streamseg.storage.store import Store
     from streamseg_connectors.files import total_size
@@ -60,7 +61,7 @@ def command(
 
             segments_page(engine.statistics(), log_names(paths)).to_html(report)
         if store:
-            store.save(engine.dump())
+            save_engine(engine, store)
     _summarize(engine, logs, as_json)
 
 

@@ -12,6 +12,7 @@ from fastapi import FastAPI
 from prometheus_client import CollectorRegistry
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from streamseg.columnar.jit import never_waiting_for_compiler
 from streamseg.errors import StreamsegError
 from streamseg.service.http.app import build_app
 from streamseg.service.http.options import Address, HttpOptions
@@ -37,7 +38,7 @@ def serving(
     with _listen(options.address) as listener:
         url = f"http://{options.address._replace(port=listener.getsockname()[1])}"
         server = uvicorn.Server(_configure(app))
-        thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
+        thread = threading.Thread(target=_run, args=(server, listener), name="http", daemon=True)
         thread.start()
         try:
             while not server.started:
@@ -49,6 +50,12 @@ def serving(
         finally:
             server.should_exit = True
             thread.join()
+
+
+def _run(server: uvicorn.Server, listener: socket.socket) -> None:
+    """In a new process, a lookup runs as plain Python until its kernels have been compiled."""
+    with never_waiting_for_compiler():
+        server.run([listener])
 
 
 def _listen(address: Address) -> socket.socket:
