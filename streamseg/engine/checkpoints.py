@@ -27,7 +27,9 @@ from streamseg_connectors.buffers import from_numpy, present
 if TYPE_CHECKING:
     from streamseg.engine.engine import Engine
 
-_LIVE_AXES = {"segment": "users", "placed": "users", "deferred": "users", "credited": "categories"}
+_LIVE_AXES = dict.fromkeys(("segment", "placed", "deferred", "choice_sums"), "users") | {
+    "credited": "categories"
+}
 """The assigner's large arrays. Its others are small, and are copied into every checkpoint."""
 
 _catalogues: dict[int, Arrays] = {}  # by the id of a catalogue, for as long as it lives
