@@ -27,9 +27,7 @@ from streamseg_connectors.buffers import from_numpy, present
 if TYPE_CHECKING:
     from streamseg.engine.engine import Engine
 
-_LIVE_AXES = dict.fromkeys(("segment", "placed", "deferred", "choice_sums"), "users") | {
-    "credited": "categories"
-}
+_BY_USER = ("segment", "placed", "deferred", "choice_sums")
 """The assigner's large arrays. Its others are small, and are copied into every checkpoint."""
 
 _catalogues: dict[int, Arrays] = {}  # by the id of a catalogue, for as long as it lives
@@ -66,9 +64,9 @@ def freeze(engine: "Engine") -> Frozen:
     if engine.assigner is not None:
         meta["model"], model = engine.assigner.model.dump()
         constant |= prefixed("model", model)
-        for name, array in engine.assigner.dump().items():
-            if name in _LIVE_AXES:
-                columns[f"live/{name}"] = Column(array, _LIVE_AXES[name])
+        for name, array in engine.assigner.dump(copies=False).items():
+            if name in _BY_USER:
+                columns[f"live/{name}"] = Column(array, "users")
             else:
                 small[f"live/{name}"] = array
     columns |= {name: Column(array) for name, array in constant.items()}

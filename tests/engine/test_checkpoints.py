@@ -113,7 +113,6 @@ def test_deltas_add_up_to_the_state_whatever_happens_meanwhile(tmp_path, deltas_
     assert len(store.chain) > 1
 
 
-@pytest.mark.xfail(reason="Assigner.dump still copies")
 @pytest.mark.parametrize("kind", ["category", "item", "both"])
 def test_a_few_more_events_after_a_restart_cost_a_small_share_of_the_state(tmp_path, kind):
     engine = Engine(settings_of(kind))
