@@ -16,8 +16,10 @@ from scipy.optimize import linear_sum_assignment
 from streamseg.cluster.saved import open_saved
 from streamseg.engine.engine import Engine
 from streamseg.events.batch import Batch
+from streamseg.events.validator import Validator
 from streamseg.settings import Settings
-from streamseg.simulation import simulate
+from streamseg.simulation import simulate, simulate_tastes
+from streamseg_connectors.frames import frame_rows
 from tests.support.broker import free_port, wait_for
 from tests.support.service import Service
 from tests.support.streams import assert_same_cells, cells, event_counts, segments
@@ -53,6 +55,21 @@ def planted(users=300):
     return simulate(users=users, segments=3, categories=12).log.to_pylist()
 
 
+def tastes(users=300, labels=()):
+    """Events of three segments that choose different items."""
+    simulated = simulate_tastes(
+        users=users, segments=3, items=150, events=30, focus=0.8, labels=labels
+    )
+    return simulated.log.to_pylist()
+
+
+def with_probabilities(events):
+    """With what somebody's own model expected of each, and the settings that say so."""
+    chances = np.random.default_rng(0).uniform(0.3, 0.7, len(events)).tolist()
+    settings = {"pool": "given", "probability_col": "p", "labels": "dislike,like"}
+    return [event | {"p": p} for event, p in zip(events, chances, strict=True)], settings
+
+
 def batch_of(events):
     def column(name):
         return pa.array([event[name] for event in events], pa.string())
@@ -65,7 +82,8 @@ def batch_of(events):
 def one_engine(events, settings):
     """What a single worker makes of the events."""
     engine = Engine(settings if isinstance(settings, Settings) else Settings.parse(settings))
-    engine.ingest(batch_of(events))
+    rows = frame_rows(pa.Table.from_pylist(events), "row {}".format)
+    engine.ingest(Validator(engine.settings).check(rows).batch)
     engine.snapshot()
     return engine
 
