@@ -19,6 +19,8 @@ from streamseg.storage.store import layout_of, mark
 from streamseg_connectors.kafka.admin import Topic
 
 _NAME = "cluster.json"
+_LABELLED = {True: "labelled", False: "unlabelled"}
+"""Empty files that say what the first events were, so that no worker's manifest can undo that."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Manifest:
         try:
             saved = json.loads(text)
             settings = Settings.parse(saved["settings"])
+            for labelled, name in _LABELLED.items():
+                settings = settings.settled(labelled=labelled) if name in names else settings
             return cls(settings, int(saved["shards"]), saved["group"], tuple(saved["topics"]))
         except (ValueError, LookupError, TypeError) as error:
             raise StateError(f"{state.place(_NAME)} is damaged ({error})") from None
@@ -152,6 +156,17 @@ class WorkerConfig:
             return Engine(self.settings, self._catalogue)
         self._in_full().continuing(Settings.parse(bundle.meta["settings"]), retune=True)
         return Engine.restore(bundle, self.settings, self._catalogue)
+
+    def settled(self, labelled: bool | None) -> Settings | None:
+        """The settings once it is known whether events have labels. Only the leader may say so."""
+        manifest = Manifest.read(self.state)
+        if manifest and not manifest.settings.awaits_labels:
+            return self._in_full().continuing(manifest.settings)
+        if labelled is None:
+            return None
+        with self.state.writing(_LABELLED[labelled]):
+            pass
+        return self.settings.settled(labelled=labelled)
 
     def _in_full(self) -> Settings:
         """The settings as if each had been given, since this worker now runs with each."""

@@ -60,6 +60,8 @@ class Heartbeat:
     ends: Ends | None = None
     """Where its ``--until-end`` stops."""
     has_left: bool = False
+    labelled: bool | None = None
+    """Whether its first events had labels, where the settings leave that to them."""
     latest_times: list[list[int]] = field(default_factory=list)
     """Each of its shards' part of the common event time."""
     progress: Arrays = field(default_factory=dict, compare=False)

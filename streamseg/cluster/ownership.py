@@ -151,6 +151,12 @@ class Ownership:
     def active(self) -> list[OwnedShard]:
         return [owned for owned in self.shards.values() if owned.active]
 
+    @property
+    def leads(self) -> OwnedShard | None:
+        """Shard 0, if it is here: its owner is the cluster's leader."""
+        first = self.shards.get(0)
+        return first if first and first.active else None
+
     def tick(self, topics: Mapping[str, Topic]) -> None:
         if not self._topics:
             # Partition n of the other topics goes with partition n of this one.
@@ -259,6 +265,7 @@ class Ownership:
 
     def _own(self, takeover: _Takeover, loaded: _Loaded) -> None:
         number = takeover.number
+        loaded.part.settle(self._config.settings)
         shard = Shard(loaded.part.engine, loaded.store, self._tell_group, self._context)
         backlog = {Partition(name, number): math.inf for name in self._topics}
         owned = OwnedShard(*loaded, shard, backlog)

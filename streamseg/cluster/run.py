@@ -7,6 +7,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,8 @@ from streamseg.cluster.snapshots import Follower, Leader, snapshot_folder
 from streamseg.cluster.tasks import PeriodicTasks
 from streamseg.columnar.arrays import Bools
 from streamseg.columnar.slices import Slices
+from streamseg.errors import StreamsegError
+from streamseg.events.values.labels import is_labelled
 from streamseg.service.consumer.worker import Worker
 from streamseg.service.context import Context, StoppedError
 from streamseg.service.http.options import Address, HttpOptions
@@ -105,6 +108,8 @@ class ClusterHost:
             self._snapshots, self.ownership, self._tasks, context.metrics.snapshot
         )
         self._numbers: WeakKeyDictionary[Shard, int] = WeakKeyDictionary()
+        self._labelled: bool | None = None  # what this worker's first events were
+        self._settled: Future[Settings] = Future()  # with what the cluster's were
         self._taken_in: ClusterView | None = None
         self._next_gossip = 0.0
         self._overdue = 0.0  # when a shard without an owner is worth a warning
@@ -116,6 +121,10 @@ class ClusterHost:
             return False
         self._manifest = self._manifest or self._start(topics)
         self._manifest.check_partitions(topics)
+        if self._settled.done() and self._config.settings.awaits_labels:
+            self._config.settings = self._settled.result()
+            for owned in self.ownership.shards.values():
+                owned.part.settle(self._config.settings)
         self.ownership.tick(topics)
         is_busy = self._tasks.serve()
         if (started := time.monotonic()) >= self._next_gossip:
@@ -145,6 +154,20 @@ class ClusterHost:
     def owns(self, shard: Shard, users: pa.StringArray) -> Bools:
         assert self.partitioning
         return self.partitioning.belong(users, self._numbers[shard])
+
+    def agree_on_labels(self, seen: bool) -> bool:
+        """Whether the cluster takes events to have labels. The leader decides, once and for all."""
+        self._labelled = seen
+        deadline = time.monotonic() + self._context.options.kafka_timeout.total_seconds()
+        while not wait([self._settled], 0.1).done:
+            if self._context.stop.is_set():
+                raise StoppedError
+            if time.monotonic() > deadline:
+                raise StreamsegError(
+                    "no worker of this state owns shard 0, so nobody has decided whether the "
+                    "events have labels. Give --by, or look for another consumer in the group"
+                )
+        return is_labelled(self._settled.result())
 
     def finished(self, ends: Offsets) -> bool:
         """Once every shard, here or elsewhere, is saved at its end under one last model."""
@@ -187,7 +210,7 @@ class ClusterHost:
         tasks, context, ownership = self._tasks, self._context, self.ownership
         parts = self._snapshots, self.membership, ownership, self._follower, tasks, context
         tasks.start("heartbeat", self.membership.exchange)
-        tasks.start("follow", self._follower.step)
+        tasks.start("follow", self._follow)
         tasks.start("lead", Leader(*parts, manifest.shards).step)
         if manifest.settings.window:
             tasks.start("expire", self._expire)
@@ -199,6 +222,16 @@ class ClusterHost:
         log.info("Joining group %s for %d shards.", manifest.group, manifest.shards)
         return manifest
 
+    def _follow(self) -> bool:
+        """Take part in snapshots, which needs the pool, and so whether events have labels."""
+        if not self._config.settings.awaits_labels:
+            return self._follower.step()
+        votes = {one.labelled for one in self.membership.view.heartbeats} - {None}
+        decision = any(votes) if votes and self.ownership.leads else None
+        if not self._settled.done() and (settings := self._config.settled(decision)):
+            self._settled.set_result(settings)
+        return bool(votes)
+
     def _gossip(self) -> None:
         """If anything has changed, renew this worker's heartbeat and take in the others'."""
         assert self.partitioning
@@ -206,12 +239,16 @@ class ClusterHost:
         for other in view.heartbeats:
             self.partitioning.learn(other.partitioner)
         self._watch_for_vacancies(set(range(self.partitioning.shards)) - view.owned)
+        for owned in shards if self._labelled is None else ():
+            if not owned.engine.settings.awaits_labels:
+                self._labelled = is_labelled(owned.engine.settings)
         heartbeat = Heartbeat(
             self.worker,
             tuple(owned.report() for owned in shards),
             self.address,
             self.partitioning.partitioner,
             self._ends,
+            labelled=self._labelled,
             latest_times=[owned.part.latest_times() for owned in shards],
         )
         if heartbeat == self.membership.heartbeat and view is self._taken_in:

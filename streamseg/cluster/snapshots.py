@@ -208,8 +208,7 @@ class Leader:
     shards: int
 
     def step(self) -> None:
-        owned = self.ownership.shards.get(0)
-        if owned is None or not owned.active:
+        if not (owned := self.ownership.leads):
             return
         names, view, outcome = self.folder.names(), self.membership.view, self.follower.outcome
         done, damaged = newest(names, "model"), self.follower.damaged

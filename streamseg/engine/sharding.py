@@ -86,6 +86,12 @@ class EngineShard:
     def has_small_pool(self) -> bool:
         return not self.engine.ledger.pool.kind.counts_items
 
+    def settle(self, settings: Settings) -> None:
+        """Take the pool that other shards' first events have decided on."""
+        if self.engine.settings.awaits_labels and not settings.awaits_labels:
+            self.engine.settings = settings
+            self.engine.ledger.settle(settings)
+
     # A snapshot
 
     def count(self, version: int, time: int) -> PoolCounts:

@@ -9,8 +9,16 @@ import pytest
 
 from streamseg.cluster.partitioning import partition_of
 from streamseg.cluster.saved import load_shards, open_saved
+from streamseg.settings import flag
 from streamseg.storage.folder import Folder
-from tests.support.cluster import Cluster, assert_like_one_worker, one_engine, planted
+from tests.support.cluster import (
+    Cluster,
+    assert_like_one_worker,
+    one_engine,
+    planted,
+    tastes,
+    with_probabilities,
+)
 from tests.support.service import committed, send
 from tests.support.streams import assert_same_cells, cells, event_counts
 
@@ -23,14 +31,27 @@ Folder.write = lambda *given: (print("wrote", given[1], file=sys.stderr), write(
 """
 
 
-@pytest.mark.parametrize("pool", ["category", "item", "choice"])
-def test_three_workers_end_with_one_workers_scores_and_segments(cluster, pool):
-    events = planted()
-    if pool == "choice":  # a taste for items, since labels say nothing to this pool
-        events = [e | {"item": e["label"] + e["item"][-1] * (e["label"] == "like")} for e in events]
-        events = [event | {"label": "chosen"} for event in events]
+def with_a_taste_for_items(events):
+    """Labels say nothing to the `choice` pool."""
+    events = [e | {"item": e["label"] + e["item"][-1] * (e["label"] == "like")} for e in events]
+    return [event | {"label": "chosen"} for event in events], {"pool": "choice"}
+
+
+CASES = {
+    "category": lambda: (planted(), {}),
+    "item": lambda: (planted(), {"pool": "item"}),
+    "choice": lambda: with_a_taste_for_items(planted()),
+    "given": lambda: with_probabilities(planted()),
+    "both": lambda: (tastes(labels=("dislike", "like")), {"by": "both"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_several_workers_end_with_one_workers_scores_and_segments(cluster, case):
+    events, settings = CASES[case]()
     send(cluster.broker, cluster.topic, events)
-    cluster.finish("--pool", pool, workers=3)
+    flags = [f"{flag(name)}={value}" for name, value in settings.items()]
+    cluster.finish(*flags, workers=3 if case == "item" else 2)
 
     assert_like_one_worker(cluster.state, events)
     # The workers themselves were exact too, and not only the reader that adds their counts up.
@@ -39,6 +60,31 @@ def test_three_workers_end_with_one_workers_scores_and_segments(cluster, pool):
     assert_same_cells(as_saved, cells(one_engine(events, shards[0].settings)))
     assert len({shard.version for shard in shards}) == 1
     assert committed(cluster.broker, cluster.topic, cluster.topic) == len(events)
+
+
+def test_a_topic_without_labels_gets_choices_on_every_worker_even_in_empty_shards(cluster):
+    events = [e for e in tastes() if partition_of(e["user"], "java", 4) > 1]
+    send(cluster.broker, cluster.topic, events)
+    cluster.finish(workers=2)
+    shards = load_shards(Folder(cluster.state))
+    assert {(shard.ledger.settings.by, shard.version > 0) for shard in shards} == {
+        ("choices", True)
+    }
+    assert_like_one_worker(cluster.state, events)
+
+
+def test_a_partition_whose_first_messages_lack_labels_follows_the_cluster(cluster):
+    events = [event for event in planted() if partition_of(event["user"], "java", 4) == 0]
+    send(cluster.broker, cluster.topic, events)
+    workers = cluster.start("--partitioner", "java"), cluster.start("--partitioner", "java")
+    cluster.spread(*workers)
+    cluster.settle(workers[0], len(events))
+    bare = [e for e in tastes()[:200] if partition_of(e["user"], "java", 4) > 0]
+    send(cluster.broker, cluster.topic, bare)
+    for worker in workers:
+        worker.said("no_label")
+        worker.stop()
+    assert open_saved(str(cluster.state)).statistics().events == len(events)
 
 
 def test_a_window_ends_at_the_same_time_in_every_shard(cluster):
