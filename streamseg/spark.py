@@ -33,6 +33,7 @@ from streamseg.cluster.manifest import create_manifest, refuse_links
 from streamseg.cluster.options import MAX_SHARDS, PARTITIONERS, Partitioner
 from streamseg.cluster.partitioning import partitions_of
 from streamseg.columnar.slices import finish
+from streamseg.engine.checkpoints import save_engine
 from streamseg.engine.engine import Engine
 from streamseg.engine.sharding import EngineShard, SnapshotPool, fit_samples, quotas, shared_time
 from streamseg.errors import InputError, StateError
@@ -231,7 +232,7 @@ class _Job:
         if model:
             finish(shard.adopting(model))
         self._check_started()
-        ShardStore(shard_folder(Folder(self.state), number)).save(shard.engine.dump())
+        save_engine(shard.engine, ShardStore(shard_folder(Folder(self.state), number)))
 
     def users(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for number in _numbers(batches):

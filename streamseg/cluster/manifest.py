@@ -9,13 +9,13 @@ from streamseg.cluster.checkpoints import SHARDS
 from streamseg.cluster.options import Partitioner
 from streamseg.cluster.partitioning import Partitioning, read_partitioner, settle_partitioner
 from streamseg.engine.engine import Engine
+from streamseg.engine.restoring import open_engine
 from streamseg.errors import InputError, StateError
 from streamseg.events.catalogue import read_catalogue
 from streamseg.service.options import RunOptions
 from streamseg.settings import Settings
-from streamseg.storage.bundle import Bundle
 from streamseg.storage.folder import Folder
-from streamseg.storage.store import layout_of, mark
+from streamseg.storage.store import Checkpoints, layout_of, mark
 from streamseg_connectors.kafka.admin import Topic
 
 _NAME = "cluster.json"
@@ -147,15 +147,16 @@ class WorkerConfig:
             self._agreed(settle_partitioner(self.state, wanted), wanted)
         return manifest, Partitioning(self.state, manifest.shards, wanted)
 
-    def restore(self, bundle: Bundle | None) -> Engine:
+    def restore(self, store: Checkpoints) -> Engine:
         """A shard's engine. Of workers that start a state at once, the last manifest stands."""
         if manifest := Manifest.read(self.state):
             manifest.joined(self._options, self._in_full())
-        if bundle is None:
-            self._catalogue = self._catalogue or read_catalogue(self.settings)
-            return Engine(self.settings, self._catalogue)
-        self._in_full().continuing(Settings.parse(bundle.meta["settings"]), retune=True)
-        return Engine.restore(bundle, self.settings, self._catalogue)
+        # Unless this worker was given --items, only a shard that is new needs that file.
+        settings = self._in_full(without=None if self._catalogue else "items")
+        engine = open_engine(store, settings, retune=True, catalogue=self._catalogue)
+        if engine.catalogue is None:
+            engine.catalogue = read_catalogue(self.settings)
+        return engine
 
     def settled(self, labelled: bool | None) -> Settings | None:
         """The settings once it is known whether events have labels. Only the leader may say so."""
@@ -168,9 +169,9 @@ class WorkerConfig:
             pass
         return self.settings.settled(labelled=labelled)
 
-    def _in_full(self) -> Settings:
+    def _in_full(self, without: str | None = None) -> Settings:
         """The settings as if each had been given, since this worker now runs with each."""
-        return Settings.parse(self.settings.saved())
+        return Settings.parse({k: v for k, v in self.settings.saved().items() if k != without})
 
     def _agreed(self, found: Partitioner | None, given: Partitioner | None) -> Partitioner | None:
         if given and found != given:

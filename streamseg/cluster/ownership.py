@@ -255,7 +255,7 @@ class Ownership:
         folder = shard_folder(self._config.state, number)
         token = claim(folder, above=self._membership.view.token(number))
         store = ShardStore(folder, token)
-        return _Loaded(token, store, EngineShard(number, self._config.restore(store.load())))
+        return _Loaded(token, store, EngineShard(number, self._config.restore(store)))
 
     def _commit(self, number: int, saved: Offsets) -> bool:
         topic = self._topics[min(self._topics)]

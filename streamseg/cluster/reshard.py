@@ -8,6 +8,7 @@ from streamseg.cluster.manifest import create_manifest, refuse_links
 from streamseg.cluster.options import Partitioner
 from streamseg.cluster.partitioning import partitions_of, read_partitioner
 from streamseg.cluster.saved import load_shards
+from streamseg.engine.checkpoints import save_engine
 from streamseg.engine.engine import Engine
 from streamseg.engine.restoring import load_engine
 from streamseg.engine.sharding import merge, split, user_ids
@@ -24,7 +25,7 @@ def reshard(old: str, new: str, shards: int | None, partitioner: Partitioner | N
     if shards is None:
         engine, store = _load_whole(old), Store(new)
         with store.lock():
-            store.save(engine.dump())
+            save_engine(engine, store)
         return engine
     partitioner = partitioner or read_partitioner(source)
     if partitioner is None:
@@ -52,7 +53,7 @@ def _split(engine: Engine, state: Folder, shards: int, partitioner: Partitioner)
     home = partitions_of(user_ids(engine), partitioner, shards)
     for number, part in enumerate(split(engine, home, shards)):
         part.inputs = _inputs_of(engine.inputs, number, shards)
-        ShardStore(shard_folder(state, number)).save(part.dump())
+        save_engine(part, ShardStore(shard_folder(state, number)))
     create_manifest(state, engine.settings, shards, partitioner)
 
 

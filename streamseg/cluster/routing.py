@@ -12,9 +12,10 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Annotated, Literal, Protocol, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol, TypeVar
 
 import httpx
+import numpy as np
 import orjson
 from fastapi import FastAPI, Request, Response
 from pydantic import BaseModel, Field, ValidationError
@@ -23,8 +24,8 @@ from streamseg.cluster.membership import Membership
 from streamseg.cluster.ownership import OwnedShard, Ownership
 from streamseg.cluster.partitioning import Partitioning
 from streamseg.columnar.arrays import prefixed, under
+from streamseg.engine.checkpoints import load_revision
 from streamseg.engine.records import Lookup
-from streamseg.engine.saving import load_revision
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.model.model import Model
 from streamseg.service.http.replies import MAX_BODY_BYTES, first_error, problem, read_body, reply
@@ -274,7 +275,7 @@ async def _answer(asked: _Question, local: Owner) -> Response:
         return reply(await local.lookups(asked.shards))
     if asked.about == "members":
         return reply(await local.members(shards, asked.segment, asked.after, asked.limit))
-    return Response(await asyncio.to_thread(_dump_statistics, await local.statistics(shards)))
+    return Response(await asyncio.to_thread(dump_statistics, await local.statistics(shards)))
 
 
 def _open_client(token: str | None) -> httpx.AsyncClient:
@@ -297,7 +298,7 @@ class Peer:
 
     async def statistics(self, shards: Sequence[int]) -> SegmentStatistics:
         content = await self._ask("statistics", dict.fromkeys(shards, ()))
-        return await asyncio.to_thread(_load_statistics, content)
+        return await asyncio.to_thread(load_statistics, content)
 
     async def members(self, shards: Sequence[int], segment: int, after: str, limit: int) -> Page:
         wanted = {"segment": segment, "after": after, "limit": limit}
@@ -321,28 +322,22 @@ class Peer:
         return answer.content
 
 
-def _dump_statistics(statistics: SegmentStatistics) -> bytes:
-    model, arrays = statistics.model.dump() if statistics.model else (None, {})
-    meta = {
-        "events": statistics.events,
-        "users": statistics.users,
-        "sizes": list(statistics.sizes.items()),
-        "model": model,
-        "history": [asdict(revision) for revision in statistics.history],
-    }
+def dump_statistics(statistics: SegmentStatistics) -> bytes:
+    """Every field, so that one that is added reaches the other workers too."""
+    arrays = {name: one for name, one in vars(statistics).items() if isinstance(one, np.ndarray)}
+    meta = {name: one for name, one in vars(statistics).items() if name not in arrays}
+    meta["model"], model = statistics.model.dump() if statistics.model else (None, {})
+    meta["sizes"] = list(statistics.sizes.items())
+    meta["history"] = list(map(asdict, statistics.history))
     file = io.BytesIO()
-    write_bundle(file, Bundle(meta, {"credited": statistics.credited, **prefixed("model", arrays)}))
+    write_bundle(file, Bundle(meta, prefixed("fields", arrays) | prefixed("model", model)))
     return file.getvalue()
 
 
-def _load_statistics(content: bytes) -> SegmentStatistics:
+def load_statistics(content: bytes) -> SegmentStatistics:
     bundle = read_bundle(io.BytesIO(content))
-    meta, arrays = bundle.meta, bundle.arrays
-    return SegmentStatistics(
-        events=meta["events"],
-        users=meta["users"],
-        sizes=dict(meta["sizes"]),
-        model=Model.load(meta["model"], under("model", arrays)) if meta["model"] else None,
-        credited=arrays["credited"],
-        history=[load_revision(revision) for revision in meta["history"]],
-    )
+    values: dict[str, Any] = bundle.meta | under("fields", bundle.arrays)
+    values["model"] = values["model"] and Model.load(values["model"], under("model", bundle.arrays))
+    values["sizes"] = dict(values["sizes"])
+    values["history"] = list(map(load_revision, values["history"]))
+    return SegmentStatistics(**values)

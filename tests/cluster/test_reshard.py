@@ -2,16 +2,26 @@
 
 import pytest
 
+from streamseg.cluster.checkpoints import ShardStore, shard_folder
 from streamseg.cluster.manifest import Manifest, WorkerConfig
 from streamseg.cluster.reshard import reshard
 from streamseg.cluster.saved import open_saved
+from streamseg.engine.engine import Engine
 from streamseg.engine.restoring import load_engine
 from streamseg.errors import InputError, StateError
+from streamseg.events.catalogue import read_catalogue
 from streamseg.service.options import RunOptions
 from streamseg.settings import Settings
 from streamseg.storage.folder import Folder
 from streamseg.storage.store import Store
-from tests.support.cluster import assert_like_one_worker, batch_of, one_engine, planted
+from tests.support.cluster import (
+    assert_like_one_worker,
+    batch_of,
+    one_engine,
+    planted,
+    tastes,
+    with_probabilities,
+)
 from tests.support.service import send
 from tests.support.streams import assert_same_cells, cells, event_counts, segments
 
@@ -69,6 +79,58 @@ def test_there_and_back_changes_nothing_now_or_later(tmp_path, pool, repeats):
     assert event_counts(merged) == event_counts(engine)
 
 
+def there_and_back(engine, folder):
+    reshard(save(engine, folder / "single"), str(folder / "shared"), 3, "java")
+    reshard(str(folder / "shared"), str(folder / "back"), None, None)
+    return load_engine(folder / "back")
+
+
+def test_given_probabilities_are_carried_along(tmp_path):
+    engine = one_engine(*with_probabilities(EVENTS))
+    back = there_and_back(engine, tmp_path)
+    back.snapshot()
+    assert_same_cells(cells(back), cells(engine))
+
+
+def test_choices_and_their_titles_are_carried_along(tmp_path):
+    events = [event | {"title": f"The {event['item']}"} for event in tastes()]
+    engine = one_engine(events, {"segments": 3})
+    back = there_and_back(engine, tmp_path)
+    assert segments(back) == segments(engine)
+    before, after = engine.sample(), back.sample()
+    assert after.items.title.to_pylist() == before.items.title.to_pylist()
+    assert after.items.title[0].as_py().startswith("The ")
+
+
+def test_a_changed_catalogue_is_warned_of_and_a_missing_file_is_not_needed(tmp_path, caplog):
+    items = tmp_path / "items.csv"
+    items.write_text("item,category\ni1,books\n")
+    engine = Engine(Settings(items=items), read_catalogue(Settings(items=items)))
+    engine.ingest(batch_of(EVENTS))
+    reshard(save(engine, tmp_path / "single"), str(tmp_path / "shared"), 2, "java")
+    state, store = (
+        str(tmp_path / "shared"),
+        ShardStore(shard_folder(Folder(tmp_path / "shared"), 0)),
+    )
+    config(state, items=items).restore(store)
+    assert not caplog.text
+
+    items.write_text("item,category\ni1,films\n")
+    assert config(state, items=items).restore(store).catalogue != engine.catalogue
+    assert "not the catalogue that the state was built with" in caplog.text
+    items.unlink()
+    assert config(state).restore(store).catalogue == engine.catalogue
+
+
+def test_linking_visitors_is_refused_with_the_reason(tmp_path):
+    single = save(Engine(Settings(anonymous_col="device")), tmp_path / "single")
+    with pytest.raises(InputError, match="hash to different partitions"):
+        reshard(single, str(tmp_path / "shared"), 2, "java")
+    with pytest.raises(InputError, match="hash to different partitions"):
+        config(str(tmp_path / "shared"), anonymous_col="device")
+    assert not (tmp_path / "shared").exists()
+
+
 def test_a_single_workers_state_goes_on_in_a_cluster_with_its_segment_ids(cluster, consume, cli):
     events = planted(200)
     send(cluster.broker, cluster.topic, events[:8000])
@@ -122,4 +184,4 @@ def test_of_two_workers_that_found_a_state_at_once_the_overruled_one_stops(tmp_p
     first = config(str(tmp_path), pool="item")
     Manifest(Settings(pool="choice"), 3, "g", ("t",)).write(Folder(tmp_path))
     with pytest.raises(InputError, match="--pool contradicts"):
-        first.restore(None)
+        first.restore(ShardStore(shard_folder(Folder(tmp_path), 0)))

@@ -4,13 +4,20 @@ import numpy as np
 import pytest
 
 from streamseg.cluster.membership import Gossip, Heartbeat, ShardReport
-from streamseg.cluster.routing import SwitchingError, join_lookups, join_pages
+from streamseg.cluster.routing import (
+    SwitchingError,
+    dump_statistics,
+    join_lookups,
+    join_pages,
+    join_statistics,
+    load_statistics,
+)
 from streamseg.engine.engine import Engine
 from streamseg.engine.sharding import EngineShard, quotas, shared_time, subset
 from streamseg.events.batch import NO_TIME
 from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.settings import Settings
-from tests.support.cluster import batch_of, one_engine, planted
+from tests.support.cluster import batch_of, one_engine, planted, tastes
 from tests.support.streams import assert_same_cells, cells, click
 
 
@@ -99,6 +106,16 @@ def test_shards_of_a_few_wrong_clocks_do_not_move_the_common_time():
     assert present(*sound, [35]) == 10
     assert present(*sound, *[[400]] * 15) == 10
     assert present([10], [400]) == 10
+
+
+@pytest.mark.parametrize("events", [planted(), tastes()], ids=["labels", "choices"])
+def test_statistics_that_cross_workers_add_up_to_one_workers(events):
+    whole = one_engine(events, {"segments": 3})
+    sent = [dump_statistics(shard.engine.statistics()) for shard in two_shards(whole)]
+    joined, expected = join_statistics(list(map(load_statistics, sent))), whole.statistics()
+    assert (joined.sizes, joined.users_with_enough) == (expected.sizes, expected.users_with_enough)
+    for found, profile in zip(joined.profiles(), expected.profiles(), strict=True):
+        assert found.member_rates == pytest.approx(profile.member_rates)
 
 
 def test_answers_of_two_model_versions_are_never_joined():
