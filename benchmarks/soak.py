@@ -1,16 +1,20 @@
-"""Send events through random kills and broker restarts, and compare with a plain replay.
+"""Send events through hundreds of random faults, and compare the result with a plain replay.
 
-    python -m benchmarks.soak [--events 5000000] [--kills 50] [--restarts 3] [--seed 0]
+    python -m benchmarks.soak [--cluster] [--events 3000000] [--faults 300] [--seed 0]
 
-It starts a real Kafka broker of its own on loopback. Exit status 1 means a difference.
+It starts three real Kafka brokers of its own on loopback. Exit status 1 means a difference.
 """
 
 import argparse
 import random
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -18,41 +22,146 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
-from streamseg.engine.engine import Engine
-from streamseg.engine.restoring import load_engine
+from streamseg.cluster.saved import open_saved
 from streamseg.simulation import simulate
-from tests.support.broker import Node, local_broker
+from tests.support.broker import LocalCluster, local_cluster, wait_for
 from tests.support.service import Service, committed, last_segments
-from tests.support.streams import dead_letters, event_counts, segments
+from tests.support.streams import event_counts, segments
 
-TOPIC, OUTPUT, GROUP = "events", "segments", "soak"
 # With `--repeats all`, an event that is read twice counts twice, and so shows.
 SETTINGS = ["--repeats", "all", "--segments", "4"]
-LONGEST_LIFE = 2.0
-"""Seconds to a run's kill: from its first event, or for some runs from their start."""
-SECONDS_A_KILL = 4.0
-"""The producer is paced to last about as long as the kills do."""
+BROKERS = {"min.insync.replicas": 2, "num.partitions": 3}
+PARTITIONS = 4
+SECONDS_A_FAULT = 1.0
+SESSION = 3.0
+"""Seconds of silence after which a cluster's worker loses its shards."""
+FAULTS = {
+    "worker kills": 3,
+    "worker stops": 1,
+    "worker pauses": 8,
+    "broker kills": 1,
+    "cut connections": 10,
+    "network outages": 2,
+}
+"""One round, which is shuffled anew each time. A worker or a broker takes seconds to start."""
 
 
-def soak(events: int, kills: int, restarts: int, seed: int = 0) -> dict[str, bool]:
-    """Whether each promise held."""
-    with tempfile.TemporaryDirectory(prefix="streamseg-soak-") as name, local_broker() as broker:
+def soak(brokers: LocalCluster, events: int, faults: int, *, cluster: bool, seed: int = 0):
+    """Whether each promise held, and how many faults there were of each kind."""
+    with tempfile.TemporaryDirectory(prefix="streamseg-soak-") as name, ExitStack() as stack:
         folder, log = Path(name), Path(name, "log.parquet")
         span = _write_log(log, events, seed)
         # First, since it also compiles the kernels, which no short-lived run could.
         _finish(_start("replay", log, *SETTINGS, "--state", folder / "replayed"))
-        broker.topic(4, TOPIC)
-        with ExitStack() as stack:
-            speed = span / (SECONDS_A_KILL * max(kills, 1))
-            flags = ["--kafka", broker.address, "--topic", TOPIC, "--kafka-timeout", "5m"]
-            producer = _start("produce", log, *flags, "--speed", speed)
-            stack.callback(producer.kill)
-            _maltreat(broker, folder, _faults(kills, restarts, seed), producer)
-            _finish(producer)
-        saved = load_engine(folder / "state").events
-        _run(broker, folder, "--until-end").exits(0)
-        promises = _compare(broker, folder, events)
-        return {f"the killed runs had saved {saved:,} events": saved > 0, **promises}
+        system = System(brokers, folder, random.Random(seed), cluster=cluster)
+        stack.callback(system.kill_all)
+        for worker in system.workers:
+            worker.said("Reading")
+        flags = ["--kafka", brokers.address, "--topic", system.topic, "--kafka-timeout", "5m"]
+        # A little faster than the faults, so that all events are sent while they last.
+        producer = _start("produce", log, *flags, "--speed", span / (0.9 * SECONDS_A_FAULT * faults))
+        stack.callback(producer.kill)
+        system.maltreat(faults)
+        while not (saved := system.saved_events()) > events / 2 and producer.poll() is None:
+            system.maltreat(1)
+        system.kill_all()
+        brokers.start()
+        _finish(producer)
+        system.start_worker("--until-end").exits(0)
+        during = {f"most events were saved during the faults: {saved:,}": saved > events / 2}
+        return during | _compare(system, events), system.faults
+
+
+class System:
+    """Workers and brokers, and the ways to hurt them. Faults overlap: most heal on a timer."""
+
+    def __init__(
+        self, brokers: LocalCluster, folder: Path, chance: random.Random, *, cluster: bool
+    ) -> None:
+        self.brokers, self.folder, self.faults = brokers, folder, Counter[str]()
+        self.topic = brokers.topic(PARTITIONS)
+        self.output = f"{self.topic}-segments"
+        self._chance, self._is_cluster = chance, cluster
+        self._started: list[Service] = []
+        self._round: list[str] = []
+        self._healing: list[threading.Timer] = []
+        self.workers = [self.start_worker() for _ in range(2 if cluster else 1)]
+
+    def start_worker(self, *more: str) -> Service:
+        flags = ["--kafka", self.brokers.address, "--topic", self.topic, "--group", self.topic]
+        flags += ["--state", self.folder / "state", "--output-topic", self.output, *SETTINGS]
+        flags += ["--checkpoint-every", "300ms", "--kafka-timeout", "2m"]
+        if self._is_cluster:
+            flags += ["--cluster", f"--kafka-option=session.timeout.ms={SESSION * 1000:.0f}"]
+            flags += ["--kafka-option=heartbeat.interval.ms=300"]
+        self._started.append(Service([*flags, *more], self.folder / f"{len(self._started)}.log"))
+        return self._started[-1]
+
+    def maltreat(self, faults: int) -> None:
+        for _ in range(faults):
+            due = time.monotonic() + self._chance.uniform(0, 2 * SECONDS_A_FAULT)
+            if not self._round:
+                self._round = list(Counter(FAULTS).elements())
+                self._chance.shuffle(self._round)
+            for worker in self.workers:
+                assert worker.process.poll() is None, f"a worker ended by itself:\n{worker.log}"
+            kind = self._round.pop()
+            getattr(self, "_" + kind.replace(" ", "_"))()
+            self.faults[kind] += 1
+            if self.faults.total() % 25 == 0:
+                print(f"{self.faults.total()} faults: {self.saved_events():,} events saved", file=sys.stderr)
+            time.sleep(max(due - time.monotonic(), 0))
+
+    def saved_events(self) -> int:
+        """As the group has them, which is told after each checkpoint."""
+        return committed(self.brokers, self.topic, self.topic)
+
+    def kill_all(self) -> None:
+        for timer in self._healing:
+            timer.join()
+        for worker in self._started:
+            worker.kill()
+
+    def _worker_kills(self) -> None:
+        self.workers.pop(self._chance.randrange(len(self.workers))).kill()
+        self.workers.append(self.start_worker())
+
+    def _worker_stops(self) -> None:
+        """By SIGTERM. In a cluster, the shards are handed over, and rebalanced for the successor."""
+        worker = self.workers.pop(0)
+        worker.said("Listening")
+        worker.stop()
+        self.workers.append(self.start_worker())
+
+    def _worker_pauses(self) -> None:
+        """In a cluster, some outlast the session, so that the worker wakes without its shards."""
+        process = self._chance.choice(self.workers).process
+        is_long = self._is_cluster and self._chance.random() < 0.2
+        process.send_signal(signal.SIGSTOP)
+        self._later(2 * SESSION if is_long else 1, lambda: process.send_signal(signal.SIGCONT))
+
+    def _broker_kills(self) -> None:
+        """One at a time: with two of three down, Kafka itself promises nothing."""
+        self.brokers.start()
+        wait_for(lambda: self.brokers.is_replicated(self.topic), "the replicas to catch up")
+        node = self._any_node()
+        node.stop(kill=True)
+        node.launch()
+
+    def _cut_connections(self) -> None:
+        self._any_node().link.cut()
+
+    def _network_outages(self) -> None:
+        outage = ExitStack()
+        outage.enter_context(self._any_node().link.down())
+        self._later(2, outage.close)
+
+    def _any_node(self):
+        return self._chance.choice(list(self.brokers.nodes.values()))
+
+    def _later(self, seconds: float, heal: Callable[[], object]) -> None:
+        self._healing.append(threading.Timer(self._chance.uniform(0.5, 1) * seconds, heal))
+        self._healing[-1].start()
 
 
 def _write_log(path: Path, events: int, seed: int) -> int:
@@ -60,55 +169,6 @@ def _write_log(path: Path, events: int, seed: int) -> int:
     log = simulate(users=events // 48 + 50, seed=seed).log.slice(0, events)
     pyarrow.parquet.write_table(log, path)
     return log["time"][-1].as_py() - log["time"][0].as_py()
-
-
-def _faults(kills: int, restarts: int, seed: int) -> list[tuple[bool, float, int]]:
-    """For each run: whether it lives to count, its seconds, and the broker restarts it sees."""
-    chance = random.Random(seed)
-    during = chance.sample(list(range(kills)) * (restarts // kills + 1), restarts)
-    return [
-        (
-            run in during or chance.random() < 0.85,
-            chance.uniform(0, LONGEST_LIFE),
-            during.count(run),
-        )
-        for run in range(kills)
-    ]
-
-
-def _maltreat(
-    broker: Node,
-    folder: Path,
-    faults: list[tuple[bool, float, int]],
-    producer: subprocess.Popen[bytes],
-) -> None:
-    restarted = 0
-    for number, (counts, seconds, restarts) in enumerate(faults, 1):
-        service = _run(broker, folder)
-        try:
-            if counts:
-                _await_events(service, producer)
-            for _ in range(restarts):
-                restarted += 1
-                broker.stop(kill=restarted % 2 == 1)
-                broker.start()
-            time.sleep(seconds)
-            assert service.process.poll() is None, f"a run ended by itself:\n{service.log}"
-        finally:
-            service.kill()
-        flowing = "events are flowing" if producer.poll() is None else "all events are sent"
-        print(f"kill {number}, {restarted} broker restarts so far, {flowing}", file=sys.stderr)
-
-
-def _await_events(service: Service, producer: subprocess.Popen[bytes]) -> None:
-    service.said("Reading")
-    service.until(lambda: producer.poll() is not None or service.metric("streamseg_events_total"))
-
-
-def _run(broker: Node, folder: Path, *more: str) -> Service:
-    flags = ["--kafka", broker.address, "--topic", TOPIC, "--group", GROUP, *SETTINGS]
-    flags += ["--state", folder / "state", "--output-topic", OUTPUT, "--checkpoint-every", "300ms"]
-    return Service([*flags, *more], folder / "run.log")
 
 
 def _start(*arguments: object) -> subprocess.Popen[bytes]:
@@ -121,37 +181,41 @@ def _finish(process: subprocess.Popen[bytes]) -> None:
         raise RuntimeError(f"streamseg {process.args[3]} ended with status {status}")
 
 
-def _compare(broker: Node, folder: Path, events: int) -> dict[str, bool]:
-    live, plain = load_engine(folder / "state"), load_engine(folder / "replayed")
+def _compare(system: System, events: int) -> dict[str, bool]:
+    state = system.folder / "state"
+    live, plain = open_saved(str(state)), open_saved(str(system.folder / "replayed"))
     found, expected = _scores(live), _scores(plain)
     same_cells = found.drop_columns("score").equals(expected.drop_columns("score"))
+    published = last_segments(system.brokers, system.output)
     return {
-        f"{events:,} events were counted": live.events == plain.events == events,
+        f"{events:,} events were counted": live.statistics().events == events,
         "each user has the replay's events": event_counts(live) == event_counts(plain),
         "each cell has the replay's count": same_cells,
         "each score is the replay's, to 1e-9": same_cells
         and np.allclose(found["score"], expected["score"], rtol=0, atol=1e-9),
-        "the output topic agrees with lookups": last_segments(broker, OUTPUT) == segments(live),
-        "the group is at the topic's end": committed(broker, GROUP, TOPIC) == events,
-        "there are no dead letters": not dead_letters(folder / "state"),
+        "the output topic agrees with lookups": published == segments(live),
+        "the group is at the topic's end": system.saved_events() == events,
+        "there are no dead letters": not list(state.glob("dead-letters*")),
     }
 
 
-def _scores(engine: Engine) -> pa.Table:
-    table = pa.concat_tables(engine.scores_tables())
+def _scores(saved) -> pa.Table:
+    table = pa.concat_tables(saved.scores_tables())
     return table.sort_by([("user", "ascending"), ("category", "ascending")])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, default in {"events": 5_000_000, "kills": 50, "restarts": 3, "seed": 0}.items():
+    parser.add_argument("--cluster", action="store_true", help="two workers of a cluster")
+    for name, default in {"events": 3_000_000, "faults": 300, "seed": 0}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     asked, started = parser.parse_args(), time.monotonic()
-    if min(asked.events, asked.kills) < 1:
-        parser.error("--events and --kills must be at least 1")
-    promises = soak(**vars(asked))
-    seconds = time.monotonic() - started
-    print(f"{asked.kills} kills and {asked.restarts} broker restarts in {seconds:.0f} s:")
+    if min(asked.events, asked.faults) < 1:
+        parser.error("--events and --faults must be at least 1")
+    with local_cluster(properties=BROKERS) as brokers:
+        promises, faults = soak(brokers, **vars(asked))
+    kinds = ", ".join(f"{count} {kind}" for kind, count in faults.most_common())
+    print(f"{faults.total()} faults in {time.monotonic() - started:.0f} s ({kinds}):")
     for promise, held in promises.items():
         print(f"  {'yes' if held else 'NO ':3}  {promise}")
     sys.exit(not all(promises.values()))

@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 from prometheus_client import (
     CollectorRegistry,
@@ -56,27 +57,20 @@ class Metrics:
             buckets=(0.001, 0.003, *_BUCKETS[:7]),
             registry=registry,
         )
-        self.events = Counter("streamseg_events", "Accepted events.", registry=registry)
-        self.rejected = Counter(
-            "streamseg_rejected", "Messages sent to the dead letters.", ["cause"], registry=registry
+        counter, gauge = partial(Counter, registry=registry), partial(Gauge, registry=registry)
+        self.events = counter("streamseg_events", "Accepted events.")
+        self.skipped = counter("streamseg_skipped", "Events that --where left out.")
+        self.rejected = counter(
+            "streamseg_rejected", "Messages sent to the dead letters.", ["cause"]
         )
-        self.tombstones = Counter(
-            "streamseg_tombstones", "Messages without a value.", registry=registry
+        self.tombstones = counter("streamseg_tombstones", "Messages without a value.")
+        self.forgotten = counter("streamseg_forgotten_users", "Users erased by tombstones.")
+        self.published = counter("streamseg_published", "Messages sent to the output topic.")
+        self.future = counter("streamseg_future_events", "Events stamped later than they came.")
+        self.late = counter(
+            "streamseg_expired_events", "Events that came after leaving the window."
         )
-        self.forgotten = Counter(
-            "streamseg_forgotten_users", "Users erased by tombstones.", registry=registry
-        )
-        self.published = Counter(
-            "streamseg_published", "Messages sent to the output topic.", registry=registry
-        )
-        self.lag = Gauge(
-            "streamseg_lag", "Offsets not yet consumed.", ["topic", "partition"], registry=registry
-        )
-        self.kafka_up = Gauge(
-            "streamseg_kafka_up", "1 while Kafka answers for every partition.", registry=registry
-        )
-        self.offline = Gauge(
-            "streamseg_offline_partitions",
-            "Partitions that have no leader, or whose leader does not answer.",
-            registry=registry,
-        )
+        self.ahead = gauge("streamseg_observations_ahead", "Observations later than the present.")
+        self.lag = gauge("streamseg_lag", "Offsets not yet consumed.", ["topic", "partition"])
+        self.kafka_up = gauge("streamseg_kafka_up", "1 while Kafka answers for every partition.")
+        self.offline = gauge("streamseg_offline_partitions", "Partitions with no answering leader.")

@@ -2,15 +2,17 @@
 
 import logging
 import time
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
+from streamseg.events.rejects import Reject
 from streamseg.service.messages import Encoder, Messages
 from streamseg.service.options import ProduceOptions
 from streamseg.settings import ReadSettings
@@ -18,7 +20,8 @@ from streamseg_connectors.errors import UnusableInputError
 from streamseg_connectors.files import name_of, read_rows, total_size
 from streamseg_connectors.kafka.admin import Admin
 from streamseg_connectors.kafka.connection import Connection, UnavailableError
-from streamseg_connectors.kafka.writer import Writer
+from streamseg_connectors.kafka.writer import BATCH_BYTES, Writer
+from streamseg_connectors.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +29,7 @@ LONGEST_PAUSE = 10.0
 """Seconds. One timestamp in 2037 would otherwise stop the play for good."""
 
 _SHOWN = 5
+"""Rejected rows that are logged."""
 
 
 def produce(paths: Sequence[str], options: ProduceOptions, settings: ReadSettings) -> int:
@@ -34,19 +38,19 @@ def produce(paths: Sequence[str], options: ProduceOptions, settings: ReadSetting
     connection, patience = options.connection(), options.kafka_timeout.total_seconds()
     writer = Writer(connection, options.topic, patience=patience)
     parts = _encoded(paths, Encoder(settings, timed=options.speed is not None))
-    first = [part for part in [next(parts, None)] if part]
-    if options.speed and any(part.records and (part.times == NO_TIME).all() for part in first):
+    first = list(islice(parts, 1))
+    if options.speed and any(part.records and (part.times == NO_TIME).all() for _, part in first):
         raise InputError("--speed needs the events' times: give --time-col or --time-format")
     _ensure_topic(connection, options, patience)
     pacer, sent, causes = Pacer(options.speed), 0, Counter[str]()
     try:
-        for part in chain(first, parts):
-            for reject in part.rejects[: max(_SHOWN - causes.total(), 0)]:
+        for rows, part in chain(first, parts):
+            refused = _send(rows, part, writer, pacer)
+            rejects = sorted([*part.rejects, *refused], key=lambda reject: reject.row)
+            for reject in rejects[: max(_SHOWN - causes.total(), 0)]:
                 log.warning("%s", reject)
-            causes.update(reject.cause for reject in part.rejects)
-            for stretch in pacer.stretches(part.times):
-                writer.send(part.records[stretch])
-            sent += len(part.records)
+            causes.update(reject.cause for reject in rejects)
+            sent += len(part.records) - len(refused)
     except (InputError, UnusableInputError):
         writer.flush()
         log.warning("%s events were sent before this error", f"{sent:,}")
@@ -67,7 +71,7 @@ class Pacer:
     def stretches(self, times: Int64s) -> Iterator[slice]:
         """The events in consecutive slices, each when it is due."""
         if self._speed is None or not len(times):
-            yield slice(None)
+            yield slice(0, len(times))
             return
         due = (self._due or time.monotonic()) + self.pauses(times).cumsum()
         self._due, start = due[-1], 0
@@ -85,13 +89,37 @@ class Pacer:
         return np.minimum(steps / 1e6 / (self._speed or np.inf), LONGEST_PAUSE)
 
 
-def _encoded(paths: Sequence[str], encoder: Encoder) -> Iterator[Messages]:
+def _encoded(paths: Sequence[str], encoder: Encoder) -> Iterator[tuple[Rows, Messages]]:
     for path in paths:
         for rows in read_rows(path, encoder.columns.known):
             try:
-                yield encoder.encode(rows)
+                yield rows, encoder.encode(rows)
             except InputError as error:
                 raise InputError(f"{name_of(path)}: {error}") from None
+
+
+def _send(rows: Rows, part: Messages, writer: Writer, pacer: Pacer) -> list[Reject]:
+    """Returns the rows that the topic refuses as too large.
+
+    A broker refuses a batch as a whole, so a large message goes alone and waits for the answer.
+    """
+    records, refused = part.records, []
+    sources = np.delete(np.arange(len(rows)), [reject.row for reject in part.rejects])
+    large = [index for index, (_, value) in enumerate(records) if len(value or b"") > BATCH_BYTES]
+    for stretch in pacer.stretches(part.times):
+        start = stretch.start
+        for index in large[bisect_left(large, start) : bisect_left(large, stretch.stop)]:
+            writer.send(records[start:index])
+            if not writer.send_alone(records[index]):
+                row, size = int(sources[index]), len(records[index][1] or b"")
+                reason = (
+                    f"as a message of {size:,} bytes, it is too large for topic {writer.topic}: "
+                    "raise the topic's max.message.bytes"
+                )
+                refused.append(Reject(row, rows.place(row), "too_large", reason))
+            start = index + 1
+        writer.send(records[start : stretch.stop])
+    return refused
 
 
 def _ensure_topic(connection: Connection, options: ProduceOptions, patience: float) -> None:

@@ -204,7 +204,7 @@ class Host(Protocol):
     def shard_for(self, partition: Partition) -> Shard | None:
         """Who takes this partition's messages now. The loop also paces its checkpoints."""
 
-    def screen(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
+    def misplaced(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
         """The rows of a checked batch that the shard must not count, each with the reason.
 
         They become dead letters. An exception stops the service before the batch counts.

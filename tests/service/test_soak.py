@@ -1,11 +1,10 @@
 import pytest
 
-from benchmarks.soak import soak
-from tests.support.broker import why_no_kafka
+from benchmarks.soak import FAULTS, soak
 
 
-def test_kills_and_a_broker_restart_end_with_the_counts_of_a_replay():
-    if reason := why_no_kafka():
-        pytest.skip(reason)
-    promises = soak(events=100_000, kills=5, restarts=1)
+@pytest.mark.parametrize("cluster", [False, True], ids=["single worker", "cluster"])
+def test_every_kind_of_fault_ends_with_the_counts_of_a_replay(three_brokers, cluster):
+    promises, faults = soak(three_brokers, 50_000, sum(FAULTS.values()), cluster=cluster)
     assert promises == dict.fromkeys(promises, True)
+    assert faults.keys() == FAULTS.keys()

@@ -277,6 +277,11 @@ class LocalCluster(Broker):
         super().__init__(",".join(node.address for node in nodes.values()))
         self.nodes = nodes
 
+    def is_replicated(self, topic):
+        """Whether every replica of the topic is in sync."""
+        parts = self.replicas(topic)
+        return parts and all(p.leader >= 0 and len(p.isrs) == len(p.replicas) for p in parts)
+
     def start(self):
         """Start whichever nodes are down."""
         for node in self.nodes.values():

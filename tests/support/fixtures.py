@@ -7,7 +7,7 @@ import pytest
 from streamseg.service.options import RunOptions
 from streamseg.service.single import run_single
 from streamseg.settings import Settings
-from tests.support.broker import any_broker, local_broker, why_no_kafka
+from tests.support.broker import any_broker, local_broker, local_cluster, why_no_kafka
 from tests.support.service import Service
 
 
@@ -32,6 +32,21 @@ def own_broker():
         pytest.skip(reason)
     with local_broker() as running:
         yield running
+
+
+@pytest.fixture(scope="module")
+def _three_nodes():
+    if reason := why_no_kafka():
+        pytest.skip(reason)
+    with local_cluster() as running:
+        yield running
+
+
+@pytest.fixture
+def three_brokers(_three_nodes):
+    """A cluster whose nodes the test may stop. They are started again for the next test."""
+    _three_nodes.start()
+    return _three_nodes
 
 
 @pytest.fixture

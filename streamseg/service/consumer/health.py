@@ -110,6 +110,8 @@ class Health:
         self._turned = now = time.monotonic()
         if now - self._measured >= EVERY:
             self._measure_lag(has_answer=self._poller.answered > self._measured)
+            clocks = [shard.engine.clock for shard in self._assignment.shards()]
+            self._context.metrics.ahead.set(sum(clock.ahead for clock in clocks))
             self._rate = (events - self._measured_events) / (now - self._measured)
             self._measured, self._measured_events = now, events
 

@@ -132,23 +132,27 @@ class BatchProcessor:
 
     def _count(self, shard: Shard, messages: list[Message], read: Reading) -> None:
         batch, origins, rejects = read.batch, read.origins, read.rejects
-        if misplaced := self._host.screen(shard, batch.user):
+        if misplaced := self._host.misplaced(shard, batch.user):
             rejects |= {
                 int(origins[r]): Fault("wrong_partition", why) for r, why in misplaced.items()
             }
             kept = np.delete(np.arange(len(batch)), list(misplaced))
             batch, origins = batch.take(kept), origins[kept]
         leaving = list(read.erasures)
-        for row, why in self._host.screen(shard, strings(leaving)).items() if leaving else ():
+        for row, why in self._host.misplaced(shard, strings(leaving)).items() if leaving else ():
             rejects[read.erasures.pop(leaving[row])] = Fault("wrong_partition", why)
+        metrics, clock = self._context.metrics, shard.engine.clock
+        future, late = clock.future, clock.late
         if read.erasures:
             self._ingest_and_forget(shard, batch, origins, read.erasures)
-        elif len(batch):
+        elif len(batch) or batch.links:
             shard.engine.ingest(batch)
+        metrics.future.inc(clock.future - future)
+        metrics.late.inc(clock.late - late)
         self.accepted += len(batch)
         self._tombstones += read.tombstones
-        self._context.metrics.events.inc(len(batch))
-        self._context.metrics.tombstones.inc(read.tombstones)
+        metrics.events.inc(len(batch))
+        metrics.tombstones.inc(read.tombstones)
         if rejects:
             self._reject(
                 [DeadLetter(messages[index], *rejects[index]) for index in sorted(rejects)]
