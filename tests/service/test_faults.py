@@ -7,8 +7,8 @@ import pytest
 
 from streamseg.engine.restoring import load_engine
 from streamseg.errors import StateError
-from streamseg_connectors.kafka.mock import builtin_cluster
-from tests.support.broker import Broker, MockBroker, free_port
+from streamseg.storage.store import Store
+from tests.support.broker import Broker, free_port
 from tests.support.service import committed, last_segments, send
 from tests.support.streams import assert_holds, checkpoints, dead_letters, segments, shop
 
@@ -261,21 +261,51 @@ def test_a_snapshot_that_raises_leaves_the_old_model_serving(broker, launch, con
     service.until(lambda: service.segments()["model"] > version)
 
 
-def test_no_checkpoint_passes_output_that_kafka_has_not_confirmed(launch, tmp_path):
-    with builtin_cluster() as address:
-        broker = MockBroker(address)
-        topic, gate = broker.topic(), tmp_path / "gate"
-        flags = ["--output-topic", "out", "--snapshot-every", "500", "--kafka-timeout", "2s"]
-        patch = GATED_FIT.format(gate=gate, otherwise="time.sleep(0.05)")
-        send(broker, topic, shop(1000))
-        service = launch(broker, topic, *flags, patch=patch)
-        service.reach(1000)
-        service.until(lambda: checkpoints(tmp_path / "state"))
-    gate.touch()
-    service.until(lambda: service.segments()["model"])
+# Holds back the first dead letter, and so all that is sent after it.
+GATED_OUTBOX = """
+import pathlib, time
+from streamseg.service.sinks.deadletters import DeadLetter
+facts = DeadLetter.facts
+def gated(letter):
+    while not pathlib.Path("{gate}").exists():
+        time.sleep(0.05)
+    return facts(letter)
+DeadLetter.facts = gated
+"""
 
-    assert "has not confirmed" in service.stop(status=1)
-    assert load_engine(tmp_path / "state").version == 0
+
+def test_a_stop_while_kafka_is_down_saves_the_state_and_loses_nothing_unconfirmed(
+    own_broker, launch, consume, tmp_path
+):
+    broker, state, gate = own_broker, tmp_path / "state", tmp_path / "gate"
+    topic, events = broker.topic(), shop(1000)
+    send(broker, topic, [*events, (None, b"bad")])
+    flags = ["--output-topic", "out", "--dead-letter-topic", "dead", "--snapshot-every", "500"]
+    service = launch(broker, topic, *flags, patch=GATED_OUTBOX.format(gate=gate))
+    service.until(lambda: service.segments()["model"])
+    broker.stop(kill=True)
+    gate.touch()
+    service.said("is unavailable")
+    assert not checkpoints(state) or load_engine(state).events == 0
+
+    assert "unconfirmed" in service.stop()
+    assert_holds(state, events)
+    assert [letter["value"] for letter in dead_letters(state)] == ["bad"]
+    broker.start()
+    service = launch(broker, topic, *flags)
+    service.until(lambda: last_segments(broker, "out") == segments(load_engine(state)))
+
+
+def test_an_offset_that_an_older_version_saved_for_a_silent_leader_is_read_from_the_start(
+    broker, consume, tmp_path
+):
+    topic, events, store = broker.topic(), shop(100), Store(tmp_path / "state")
+    engine = consume(broker, topic)
+    engine.inputs["kafka"][topic]["offsets"]["0"] = -1001
+    store.save(engine.dump())
+    send(broker, topic, events, partition=0)
+    consume(broker, topic)
+    assert_holds(tmp_path / "state", events)
 
 
 def test_the_health_routes_notice_a_consumer_that_hangs(broker, launch):

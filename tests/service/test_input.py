@@ -126,13 +126,6 @@ def delete_before(broker, topic, offset):
         answer.result()
 
 
-def recreate(broker, topic, partitions=1):
-    admin = broker.admin()
-    admin.delete_topics([topic])[topic].result()
-    wait_for(lambda: not broker.partitions(topic))
-    broker.topic(partitions, topic)
-
-
 def test_offsets_lost_to_retention_stop_the_service_until_accepted(real_broker, consume, tmp_path):
     topic, events = real_broker.topic(), shop(300)
     send(real_broker, topic, events[:100])
@@ -162,7 +155,7 @@ def test_a_recreated_topic_is_noticed_whatever_its_length(
     topic, events = real_broker.topic(2), shop(100 + more)
     send(real_broker, topic, events[:100])
     consume(real_broker, topic)
-    recreate(real_broker, topic, partitions)
+    real_broker.recreate(topic, partitions)
     send(real_broker, topic, events[100:])
 
     with pytest.raises(StreamsegError, match=r"recreated.*--accept-gap"):
@@ -176,7 +169,7 @@ def test_a_topic_recreated_while_running_stops_the_service(real_broker, launch):
     send(real_broker, topic, shop(100))
     service = launch(real_broker, topic)
     service.reach(100)
-    recreate(real_broker, topic)
+    real_broker.recreate(topic)
     assert re.search(r"offset 100.*recreated.*--accept-gap", service.exits(1))
 
 
@@ -187,7 +180,7 @@ def test_a_running_service_that_accepts_gaps_follows_a_recreated_topic(
     send(real_broker, topic, events[:100])
     service = launch(real_broker, topic, "--accept-gap", "--repeats", "all")
     service.reach(100)
-    recreate(real_broker, topic)
+    real_broker.recreate(topic)
     send(real_broker, topic, events[100:])
     service.reach(150)
     assert "recreated" in service.stop()

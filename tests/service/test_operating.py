@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import time
 import tomllib
 from datetime import UTC, datetime, timedelta
 
@@ -14,7 +15,7 @@ from streamseg.service.options import RunOptions, client_settings
 from streamseg_connectors.errors import UnusableInputError
 from tests.support.broker import Broker, any_broker, free_port, local_broker, wait_for, why_no_kafka
 from tests.support.service import send
-from tests.support.streams import shop
+from tests.support.streams import click, shop
 
 PASSWORD = "correct-horse-4711"
 
@@ -41,6 +42,24 @@ def test_metrics_and_json_logs_tell_what_happened(broker, launch):
     assert all(line.keys() == {"time", "level", "logger", "message"} for line in lines)
     assert any(f"{topic}[" in line["message"] for line in lines if line["level"] == "warning")
     assert lines[-1]["message"].startswith("Stopped after 2,000 events, 3 rejected")
+
+
+def test_events_from_the_future_and_the_past_are_counted_and_move_no_window(broker, launch):
+    topic, now, day = broker.topic(), int(time.time()), 86_400
+    events = [event | {"time": now - 20 * day + 1000 * n} for n, event in enumerate(shop(1500))]
+    events += [click(f"fast{n % 400}", f"i{n}", "buy", time=now + 25 * day) for n in range(2000)]
+    send(broker, topic, events)
+    service = launch(broker, topic, "--window", "30d", "--snapshot-every", "500")
+    service.reach(3500)
+    service.until(lambda: service.metric("streamseg_observations_ahead") == 2000)
+    send(broker, topic, [click("slow", label="buy", time=now - 40 * day)])
+    service.until(lambda: service.metric("streamseg_expired_events_total") == 1)
+
+    assert service.metric("streamseg_future_events_total") == 2000
+    first = events[0]["user"]
+    held = service.get(f"/v1/users/{first}").json()["events"]
+    assert held == sum(event["user"] == first for event in events)
+    assert "later than they reached Kafka" in service.log
 
 
 def test_lag_counts_what_is_not_consumed(broker, launch):

@@ -5,7 +5,7 @@ import json
 from confluent_kafka.admin import ConfigResource
 
 from streamseg import Segmenter
-from tests.support.service import last_segments, read, send
+from tests.support.service import committed, last_segments, read, send
 from tests.support.streams import click, segments, shop
 
 
@@ -78,6 +78,29 @@ def test_messages_sent_after_the_last_checkpoint_are_corrected(broker, consume, 
     service.said("Reading")
     service.stop()
     assert last_segments(broker, out) == saved
+
+
+def test_an_output_topic_that_is_recreated_during_a_run_is_filled_again(
+    real_broker, consume, launch
+):
+    broker, events = real_broker, shop(3000)
+    topic, out = broker.topic(), broker.topic(config={"cleanup.policy": "compact"})
+    send(broker, topic, events[:1000])
+    saved = segments(consume(broker, topic, output_topic=out, snapshot_every="never"))
+    service = launch(broker, topic, "--output-topic", out, "--checkpoint-every", "200ms")
+    service.said("Reading")
+    broker.recreate(out)
+    service.until(lambda: last_segments(broker, out) == saved)
+
+    # Users move while there is no topic to tell, and the service is killed once there is one.
+    broker.delete(out)
+    send(broker, topic, events[1000:])
+    service.until(lambda: committed(broker, topic, topic) == 3000)
+    service.until(lambda: out in service.get("/readyz").text)
+    broker.topic(2, out)
+    service.kill()
+    engine = consume(broker, topic, output_topic=out)
+    assert last_segments(broker, out) == segments(engine)
 
 
 def test_a_state_that_changed_unannounced_is_published_in_full(broker, consume, tmp_path):

@@ -1,6 +1,8 @@
 """`produce`, and that `run` then ends where `replay` does."""
 
 import json
+import random
+import re
 from datetime import datetime
 
 import numpy as np
@@ -123,6 +125,20 @@ def test_messages_have_the_rows_fields_and_the_user_as_key(broker, cli):
     sent = {message.key(): json.loads(message.value()) for message in read(broker, topic)}
     assert sent.keys() == {b"007", b"bob"}
     assert sent[b"007"].keys() == {"userId", "movieId", "rating"}
+
+
+@pytest.mark.parametrize("size", [300_000, 1_020_000])
+def test_a_row_too_large_for_the_topic_is_named_and_costs_no_other(
+    real_broker, tmp_path, caplog, size
+):
+    noise, squeezable = random.Random(0).randbytes(size // 2).hex(), "x" * size
+    rows = ["ann,i1,a,", ",i2,a,", f"bob,i3,a,{noise}", f"cat,i4,a,{squeezable}", "dan,i5,a,"]
+    (path := tmp_path / "log.csv").write_text("\n".join(["user,item,label,note", *rows]))
+    topic = real_broker.topic(config={"max.message.bytes": 280_000})
+    play(real_broker, topic, path)
+
+    assert [message.key() for message in read(real_broker, topic)] == [b"ann", b"cat", b"dan"]
+    assert re.search(r"log\.csv line 4: .* too large for topic .*max\.message\.bytes", caplog.text)
 
 
 def test_a_new_topic_gets_the_partitions_asked_for(real_broker, tmp_path):

@@ -126,6 +126,15 @@ class Broker:
         wait_for(lambda: self.partitions(name) == count, f"topic {name}")
         return name
 
+    def delete(self, topic):
+        admin = self.admin()
+        admin.delete_topics([topic])[topic].result()
+        wait_for(lambda: not self.replicas(topic), f"topic {topic} to go")
+
+    def recreate(self, topic, partitions=1):
+        self.delete(topic)
+        self.topic(partitions, topic)
+
     def partitions(self, topic):
         """How many of the topic's partitions have a leader."""
         return sum(part.leader >= 0 for part in self.replicas(topic))
