@@ -61,7 +61,7 @@ class Metrics:
         self.events = counter("streamseg_events", "Accepted events.")
         self.skipped = counter("streamseg_skipped", "Events that --where left out.")
         self.rejected = counter(
-            "streamseg_rejected", "Messages sent to the dead letters.", ["cause"]
+            "streamseg_rejected", "Bad messages and elements of lists.", ["cause"]
         )
         self.tombstones = counter("streamseg_tombstones", "Messages without a value.")
         self.forgotten = counter("streamseg_forgotten_users", "Users erased by tombstones.")

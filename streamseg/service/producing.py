@@ -3,7 +3,6 @@
 import logging
 import time
 from bisect import bisect_left
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
@@ -12,7 +11,7 @@ import numpy as np
 from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
-from streamseg.events.rejects import Reject
+from streamseg.events.rejects import Reject, RejectSummary
 from streamseg.service.messages import Encoder, Messages
 from streamseg.service.options import ProduceOptions
 from streamseg.settings import ReadSettings
@@ -42,22 +41,21 @@ def produce(paths: Sequence[str], options: ProduceOptions, settings: ReadSetting
     if options.speed and any(part.records and (part.times == NO_TIME).all() for _, part in first):
         raise InputError("--speed needs the events' times: give --time-col or --time-format")
     _ensure_topic(connection, options, patience)
-    pacer, sent, causes = Pacer(options.speed), 0, Counter[str]()
+    pacer, summary = Pacer(options.speed), RejectSummary()
     try:
         for rows, part in chain(first, parts):
             refused = _send(rows, part, writer, pacer)
             rejects = sorted([*part.rejects, *refused], key=lambda reject: reject.row)
-            for reject in rejects[: max(_SHOWN - causes.total(), 0)]:
+            for reject in rejects[: max(_SHOWN - summary.rejected, 0)]:
                 log.warning("%s", reject)
-            causes.update(reject.cause for reject in rejects)
-            sent += len(part.records) - len(refused)
+            summary.count(len(part.records) - len(refused), rejects, part.skipped)
     except (InputError, UnusableInputError):
         writer.flush()
-        log.warning("%s events were sent before this error", f"{sent:,}")
+        log.warning("%s events were sent before this error", f"{summary.accepted:,}")
         raise
     writer.flush()
-    _account(sent, causes)
-    return sent
+    _report(summary)
+    return summary.accepted
 
 
 class Pacer:
@@ -91,7 +89,7 @@ class Pacer:
 
 def _encoded(paths: Sequence[str], encoder: Encoder) -> Iterator[tuple[Rows, Messages]]:
     for path in paths:
-        for rows in read_rows(path, encoder.columns.known):
+        for rows in read_rows(path, encoder.columns.known, asked=encoder.columns.asked):
             try:
                 yield rows, encoder.encode(rows)
             except InputError as error:
@@ -133,10 +131,12 @@ def _ensure_topic(connection: Connection, options: ProduceOptions, patience: flo
             time.sleep(0.2)
 
 
-def _account(sent: int, causes: Counter[str]) -> None:
-    counts = ", ".join(f"{cause} {count:,}" for cause, count in causes.most_common())
-    summary = f"{causes.total():,} of {sent + causes.total():,} rows were not sent ({counts})"
-    if causes.total() > sent:
-        raise InputError(f"most rows cannot be used: {summary}")
-    if causes:
-        log.warning("%s", summary)
+def _report(summary: RejectSummary) -> None:
+    rows = summary.accepted + summary.rejected
+    counts = f"{summary.rejected:,} of {rows:,} rows were not sent ({summary.by_cause})"
+    if summary.mostly_rejected:
+        raise InputError("\n".join([f"most rows cannot be used: {counts}", *summary.advice]))
+    if summary.rejected:
+        log.warning("%s", counts)
+    if summary.skipped:
+        log.info("Skipped by --where: %s", f"{summary.skipped:,}")

@@ -27,6 +27,8 @@ _DEFAULTS = {
     # The topic decides what is too large, and it does so after compression.
     "message.max.bytes": 16 << 20,
     "message.timeout.ms": 0,
+    # For so long, a deleted topic passes for one that is new, and holds up checkpoints.
+    "topic.metadata.propagation.max.ms": 10_000,
 }
 _FIXED = {"enable.idempotence": True, "delivery.report.only.error": True}
 _TOO_LARGE = {KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE}

@@ -7,15 +7,18 @@ Only then does its shard's offset move past it, and a checkpoint falls only betw
 import logging
 import time
 from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from confluent_kafka import Message
 
-from streamseg.columnar.arrays import Int64s
 from streamseg.errors import InputError, StreamsegError
-from streamseg.events.batch import Batch
+from streamseg.events.batch import Batch, Links
+from streamseg.events.rejects import RejectSummary
 from streamseg.service.consumer.assignment import Assignment
 from streamseg.service.consumer.decoder import Decoder, Reading
 from streamseg.service.consumer.fetcher import Fetched, Fetcher
@@ -36,15 +39,19 @@ _IDLE = 0.02
 # Of each cause, so many dead letters are logged, and from then on one a minute.
 _SHOWN = 5
 _THEN_EVERY = 60.0
+_NEVER = 2**62
 
 
 class Worker:
     """The one thread that changes engines. Whatever waits on a network or a disk has its own."""
 
-    def __init__(self, host: Host, settings: Settings, context: Context) -> None:
+    def __init__(
+        self, host: Host, settings: Settings, context: Context, agree: Callable[[bool], bool] = bool
+    ) -> None:
+        """``agree`` lets a cluster's workers settle alike whether the topic has labels."""
         self._host, self._context = host, context
         self._poller = MetadataPoller(context)
-        self._fetcher = Fetcher(Decoder(settings, context.options), context)
+        self._fetcher = Fetcher(Decoder(settings, context.options, agree), context)
         self._assignment = Assignment(self._fetcher, host, context)
         self._processor = BatchProcessor(host, context)
         self._health = Health(self._assignment, self._fetcher, self._poller, context)
@@ -78,7 +85,7 @@ class Worker:
             if outbox.keep_in_sync(shard.output, partial(self._host.owns, shard)):
                 shard.checkpoint_soon()
             shard.tick()
-        self._health.turn(self._processor.accepted)
+        self._health.turn(self._processor.summary.accepted)
         return bool(is_busy)
 
     def _has_finished(self) -> bool:
@@ -98,9 +105,9 @@ class Worker:
 
 class BatchProcessor:
     def __init__(self, host: Host, context: Context) -> None:
-        self.accepted = 0
-        self._host, self._context = host, context
-        self._causes: Counter[str] = Counter()
+        self.summary = RejectSummary()
+        self._host, self._context, self._metrics = host, context, context.metrics
+        self._letters: Counter[str] = Counter()
         self._quiet_until: dict[str, float] = {}
         self._tombstones = 0
 
@@ -117,66 +124,103 @@ class BatchProcessor:
 
     def report(self) -> None:
         """Say what this run has read."""
-        counts = [f"{self.accepted:,} events"]
+        summary = self.summary
+        counts = [f"{summary.accepted:,} events"]
+        if summary.skipped:
+            counts.append(f"{summary.skipped:,} skipped")
         if self._tombstones:
             counts.append(f"{self._tombstones:,} tombstones")
-        if self._causes:
-            causes = ", ".join(f"{cause} {n:,}" for cause, n in self._causes.most_common())
-            counts.append(f"{self._causes.total():,} rejected ({causes})")
+        if summary.rejected:
+            counts.append(f"{summary.rejected:,} rejected ({summary.by_cause})")
         log.info("Stopped after %s.", ", ".join(counts))
-        if self._causes.total() > self.accepted:
+        if summary.mostly_rejected:
             log.warning(
                 "Most messages were rejected, and this state is now past them. "
-                "If a flag was wrong, run again with a new --state."
+                "If a flag was wrong, run again with a new --state.%s",
+                "".join(f" {advice}" for advice in summary.advice),
             )
 
-    def _count(self, shard: Shard, messages: list[Message], read: Reading) -> None:
-        batch, origins, rejects = read.batch, read.origins, read.rejects
-        if misplaced := self._host.misplaced(shard, batch.user):
-            rejects |= {
-                int(origins[r]): Fault("wrong_partition", why) for r, why in misplaced.items()
-            }
-            kept = np.delete(np.arange(len(batch)), list(misplaced))
-            batch, origins = batch.take(kept), origins[kept]
-        leaving = list(read.erasures)
-        for row, why in self._host.misplaced(shard, strings(leaving)).items() if leaving else ():
-            rejects[read.erasures.pop(leaving[row])] = Fault("wrong_partition", why)
-        metrics, clock = self._context.metrics, shard.engine.clock
+    def _count(self, shard: Shard, messages: list[Message], reading: Reading) -> None:
+        self._reject_misplaced(shard, reading)
+        metrics, clock = self._metrics, shard.engine.clock
         future, late = clock.future, clock.late
-        if read.erasures:
-            self._ingest_and_forget(shard, batch, origins, read.erasures)
-        elif len(batch) or batch.links:
-            shard.engine.ingest(batch)
-        metrics.future.inc(clock.future - future)
-        metrics.late.inc(clock.late - late)
-        self.accepted += len(batch)
-        self._tombstones += read.tombstones
-        metrics.events.inc(len(batch))
-        metrics.tombstones.inc(read.tombstones)
-        if rejects:
-            self._reject(
-                [DeadLetter(messages[index], *rejects[index]) for index in sorted(rejects)]
-            )
+        for batch, leaving in _between_erasures(reading, bool(shard.engine.settings.anonymous_col)):
+            if len(batch) or batch.links:
+                shard.engine.ingest(batch)
+            if leaving:
+                metrics.forgotten.inc(shard.forget(leaving))
+        self.summary.count(len(reading.batch), (), reading.skipped)
+        self._tombstones += reading.tombstones
+        for counter, count in (
+            (metrics.events, len(reading.batch)),
+            (metrics.skipped, reading.skipped),
+            (metrics.tombstones, reading.tombstones),
+            (metrics.future, clock.future - future),
+            (metrics.late, clock.late - late),
+        ):
+            if count:
+                counter.inc(count)
+        if reading.rejects:
+            self._reject(messages, reading)
 
-    def _ingest_and_forget(
-        self, shard: Shard, batch: Batch, origins: Int64s, erasures: dict[str, int]
-    ) -> None:
-        """Erasing costs a pass over the state, so one pass serves all of a batch's tombstones."""
-        users, never = batch.user.to_pylist(), np.iinfo(np.int64).max
-        later = origins > np.array([erasures.get(user, never) for user in users], np.int64)
-        shard.engine.ingest(batch.take(np.flatnonzero(~later)))
-        self._context.metrics.forgotten.inc(shard.forget(list(erasures)))
-        shard.engine.ingest(batch.take(np.flatnonzero(later)))
+    def _reject_misplaced(self, shard: Shard, reading: Reading) -> None:
+        """In a cluster, take out the events and erasures of other shards' users."""
+        if misplaced := self._host.misplaced(shard, reading.batch.user):
+            for row, why in misplaced.items():
+                reading.rejects[int(reading.origins[row])] = Fault("wrong_partition", why)
+            kept = np.delete(np.arange(len(reading.batch)), list(misplaced))
+            reading.batch, reading.origins = reading.batch.take(kept), reading.origins[kept]
+        if leaving := list(reading.erasures):
+            for row, why in self._host.misplaced(shard, strings(leaving)).items():
+                reading.rejects[reading.erasures.pop(leaving[row])] = Fault("wrong_partition", why)
 
-    def _reject(self, letters: list[DeadLetter]) -> None:
+    def _reject(self, messages: list[Message], reading: Reading) -> None:
+        """A message makes one dead letter, but each of its bad elements is counted."""
+        letters = [DeadLetter(messages[i], *reading.rejects[i]) for i in sorted(reading.rejects)]
         self._context.outbox.reject(letters)
+        causes = Counter(reject.cause for reject in (*letters, *reading.further_rejects))
+        self.summary.causes.update(causes)
+        for cause, count in causes.items():
+            self._metrics.rejected.labels(cause).inc(count)
         now = time.monotonic()
         for letter in letters:
             cause = letter.cause
-            self._causes[cause] += 1
-            if self._causes[cause] <= _SHOWN or now >= self._quiet_until[cause]:
+            self._letters[cause] += 1
+            if self._letters[cause] <= _SHOWN or now >= self._quiet_until[cause]:
                 self._quiet_until[cause] = now + _THEN_EVERY
-                place, count = place_of(letter.message), self._causes[cause]
+                place, count = place_of(letter.message), self._letters[cause]
                 log.warning("%s: %s (dead letter %d for %s)", place, letter.reason, count, cause)
-        for cause, count in Counter(letter.cause for letter in letters).items():
-            self._context.metrics.rejected.labels(cause).inc(count)
+
+
+def _between_erasures(reading: Reading, has_devices: bool) -> Iterator[tuple[Batch, list[str]]]:
+    """The batch in parts, each with the users to forget after it.
+
+    A tombstone erases what came before it and nothing after. Where each event names its user, two
+    parts serve all of a batch's tombstones. Whose a device's events are depends on the links so
+    far, so with devices the order is kept exactly.
+    """
+    batch, origins, erasures = reading.batch, reading.origins, reading.erasures
+    if not erasures:
+        yield batch, []
+    elif not has_devices:
+        last = [erasures.get(user, _NEVER) for user in batch.user.to_pylist()]
+        is_later = origins > np.array(last, np.int64)
+        yield batch.take(np.flatnonzero(~is_later)), list(erasures)
+        yield batch.take(np.flatnonzero(is_later)), []
+    else:
+        start = 0
+        for user, stop in sorted(erasures.items(), key=itemgetter(1)):
+            yield _of_messages(reading, start, stop), [user]
+            start = stop
+        yield _of_messages(reading, start, _NEVER), []
+
+
+def _of_messages(reading: Reading, start: int, stop: int) -> Batch:
+    batch = reading.batch.take(np.arange(*np.searchsorted(reading.origins, [start, stop])))
+    if (links := batch.links) is None:
+        return batch
+    kept = slice(*np.searchsorted(reading.link_origins, [start, stop]))
+    times = None if links.time is None else links.time[kept]
+    return replace(
+        batch, links=Links(links.position[kept], links.device[kept], links.user[kept], times)
+    )
