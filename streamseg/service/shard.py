@@ -10,21 +10,15 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from streamseg.columnar.arrays import Bools
+from streamseg.engine.checkpoints import take_checkpoint
 from streamseg.engine.engine import Engine
 from streamseg.errors import StreamsegError
 from streamseg.service.context import Context
-from streamseg.storage.bundle import Bundle
+from streamseg.storage.store import Checkpoints
 from streamseg_connectors.errors import ConnectorError
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
 
 log = logging.getLogger(__name__)
-
-RETAINED = 2
-"""How many checkpoints a store keeps, and so how many it takes to be rid of a forgotten user."""
-
-
-class Saver(Protocol):
-    def save(self, bundle: Bundle) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -53,7 +47,11 @@ class Shard:
     """``commit`` tells the group of saved offsets. It runs on a checkpoint's thread."""
 
     def __init__(
-        self, engine: Engine, store: Saver, commit: Callable[[Offsets], None], context: Context
+        self,
+        engine: Engine,
+        store: Checkpoints,
+        commit: Callable[[Offsets], None],
+        context: Context,
     ) -> None:
         self.engine = engine
         self.offsets = saved_offsets(engine.inputs)
@@ -75,22 +73,16 @@ class Shard:
         self._retelling: Future[None] | None = None
         self._untold = False  # whether the group lacks the saved offsets
         self._due = time.monotonic()
-        # A crash may have come between the two checkpoints that follow a forgotten user.
+        # Checkpoints to write even if nothing changes. A crash may have cut an erasure short.
         self._owed = 1
 
     def progress(self) -> Progress:
         return Progress(dict(self.offsets), self.engine.version)
 
-    def forget(self, users: list[str]) -> int:
-        forgotten = self.engine.forget(users)
-        if forgotten:
-            self._owe(RETAINED + (self._writing is not None))
-        return forgotten
-
     def checkpoint_soon(self) -> None:
         """Have the next tick start a checkpoint, or the first after the one being written."""
         self._due = time.monotonic()
-        self._owe(1 + (self._writing is not None))
+        self._owed = 1 + (self._writing is not None)
 
     def tick(self) -> None:
         """Start a checkpoint when one is due. One that fails is reported and tried again."""
@@ -103,8 +95,8 @@ class Shard:
             self._retelling = None
         if self._writing or self._retelling or time.monotonic() < self._due:
             return
-        if self._is_unsaved():
-            self._writing = self._start()
+        if self._is_unsaved(final=False):
+            self._writing = self._start(final=False)
         elif self._untold:
             self._put_off()
             self._retelling = self._context.checkpoints.submit(self._tell_group)
@@ -113,35 +105,33 @@ class Shard:
         """Save all that is unsaved before returning, or raise."""
         if self._writing:
             self._await(self._writing)
-        while self._is_unsaved():
-            self._writing = self._start()
+        while self._is_unsaved(final=True):
+            self._writing = self._start(final=True)
             self._await(self._writing)
             if self.failure:
                 raise StreamsegError(self.failure)
 
-    def _is_unsaved(self) -> bool:
-        return self._owed > 0 or self.progress() != self.saved
-
-    def _owe(self, checkpoints: int) -> None:
-        self._owed = max(self._owed, checkpoints)
+    def _is_unsaved(self, *, final: bool) -> bool:
+        has_changed = self._owed > 0 or self.progress() != self.saved
+        return has_changed or self.engine.changes.owes_checkpoint(final=final)
 
     def _put_off(self) -> None:
         self._due = time.monotonic() + self._context.options.checkpoint_every.total_seconds()
 
-    def _start(self) -> Future[None]:
-        """Step 1, the only one that holds up the consumer: copy the state with its offsets."""
+    def _start(self, *, final: bool) -> Future[None]:
+        """Step 1, the only one that holds up the consumer: fix the state with its offsets."""
         started = time.monotonic()
         self._put_off()
         self.engine.inputs["kafka"] = self._positions()
-        bundle, progress = self.engine.dump(), self.progress()
+        checkpoint, progress = take_checkpoint(self.engine, final=final), self.progress()
         delivered = self._context.outbox.flush(self.output)
         self._context.metrics.checkpoint_pause.observe(time.monotonic() - started)
 
         def finish() -> None:
             # Step 2: what was sent on behalf of these events is not lost once they are saved.
-            inputs = {**bundle.meta["inputs"], "output": delivered.result()}
+            checkpoint.meta["inputs"]["output"] = delivered.result()
             # Step 3: the checkpoint appears whole, or not at all.
-            self._store.save(Bundle(bundle.meta | {"inputs": inputs}, bundle.arrays))
+            self._store.save(checkpoint)
             self.saved = progress
             self._context.metrics.checkpoint.succeeded(started)
             # Step 4: the group's offsets are for lag tools, and are never read back.
@@ -191,7 +181,8 @@ class Host(Protocol):
     """Whoever keeps the shards for the consumer loop: a single worker, or a cluster's member.
 
     The loop never joins a group. It reads exactly the partitions for which its host has a shard,
-    each from that shard's offset. Calls come from the loop's thread, but for ``owns``.
+    each from that shard's offset. Calls come from the loop's thread, but for ``agree_on_labels``
+    and ``owns``.
     """
 
     def tick(self, topics: Mapping[str, Topic]) -> bool | None:
@@ -203,6 +194,9 @@ class Host(Protocol):
 
     def shard_for(self, partition: Partition) -> Shard | None:
         """Who takes this partition's messages now. The loop also paces its checkpoints."""
+
+    def agree_on_labels(self, seen: bool) -> bool:
+        """Whether the input has labels, given what this worker's first events show. It may wait."""
 
     def misplaced(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
         """The rows of a checked batch that the shard must not count, each with the reason.

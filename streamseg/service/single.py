@@ -23,7 +23,7 @@ from streamseg.service.context import Context
 from streamseg.service.http.options import HttpOptions
 from streamseg.service.http.source import EngineSource
 from streamseg.service.options import RunOptions
-from streamseg.service.shard import Saver, Shard
+from streamseg.service.shard import Shard
 from streamseg.settings import Settings
 from streamseg.storage.store import Store
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
@@ -81,7 +81,7 @@ def _explain_start(engine: Engine, options: RunOptions) -> None:
 class SingleHost:
     """The state's lock makes it the only reader, so a restart waits for no group to rebalance."""
 
-    def __init__(self, engine: Engine, store: Saver, context: Context) -> None:
+    def __init__(self, engine: Engine, store: Store, context: Context) -> None:
         committer = Committer(context.connection, context.options.group)
         self._shard = Shard(engine, store, committer.commit, context)
         self._engine, self._metrics = engine, context.metrics.snapshot
@@ -114,6 +114,9 @@ class SingleHost:
 
     def shard_for(self, partition: Partition) -> Shard:
         return self._shard
+
+    def agree_on_labels(self, seen: bool) -> bool:
+        return seen
 
     def misplaced(self, shard: Shard, users: pa.StringArray) -> Mapping[int, str]:
         return {}

@@ -33,7 +33,7 @@ Engine.ingest = arm
 """
 
 STEPS = {
-    "copied": ("streamseg.engine.engine:Engine.dump", True),
+    "copied": ("streamseg.service.shard.take_checkpoint", True),
     "before delivery": ("streamseg.service.sinks.output:OutputTopic.flush", False),
     "delivered": ("streamseg.storage.store:Store.save", False),
     "half written": ("streamseg.storage.bundle._write_array", True),

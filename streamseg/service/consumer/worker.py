@@ -7,7 +7,7 @@ Only then does its shard's offset move past it, and a checkpoint falls only betw
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -45,13 +45,10 @@ _NEVER = 2**62
 class Worker:
     """The one thread that changes engines. Whatever waits on a network or a disk has its own."""
 
-    def __init__(
-        self, host: Host, settings: Settings, context: Context, agree: Callable[[bool], bool] = bool
-    ) -> None:
-        """``agree`` lets a cluster's workers settle alike whether the topic has labels."""
+    def __init__(self, host: Host, settings: Settings, context: Context) -> None:
         self._host, self._context = host, context
         self._poller = MetadataPoller(context)
-        self._fetcher = Fetcher(Decoder(settings, context.options, agree), context)
+        self._fetcher = Fetcher(Decoder(settings, context.options, host.agree_on_labels), context)
         self._assignment = Assignment(self._fetcher, host, context)
         self._processor = BatchProcessor(host, context)
         self._health = Health(self._assignment, self._fetcher, self._poller, context)
@@ -148,7 +145,7 @@ class BatchProcessor:
             if len(batch) or batch.links:
                 shard.engine.ingest(batch)
             if leaving:
-                metrics.forgotten.inc(shard.forget(leaving))
+                metrics.forgotten.inc(shard.engine.forget(leaving))
         self.summary.count(len(reading.batch), (), reading.skipped)
         self._tombstones += reading.tombstones
         for counter, count in (
@@ -178,7 +175,8 @@ class BatchProcessor:
         """A message makes one dead letter, but each of its bad elements is counted."""
         letters = [DeadLetter(messages[i], *reading.rejects[i]) for i in sorted(reading.rejects)]
         self._context.outbox.reject(letters)
-        causes = Counter(reject.cause for reject in (*letters, *reading.further_rejects))
+        causes = Counter(letter.cause for letter in letters)
+        causes.update(reject.cause for reject in reading.further_rejects)
         self.summary.causes.update(causes)
         for cause, count in causes.items():
             self._metrics.rejected.labels(cause).inc(count)
