@@ -59,7 +59,9 @@ def soak(brokers: LocalCluster, events: int, faults: int, *, cluster: bool, seed
             worker.said("Reading")
         flags = ["--kafka", brokers.address, "--topic", system.topic, "--kafka-timeout", "5m"]
         # A little faster than the faults, so that all events are sent while they last.
-        producer = _start("produce", log, *flags, "--speed", span / (0.9 * SECONDS_A_FAULT * faults))
+        producer = _start(
+            "produce", log, *flags, "--speed", span / (0.9 * SECONDS_A_FAULT * faults)
+        )
         stack.callback(producer.kill)
         system.maltreat(faults)
         while not (saved := system.saved_events()) > events / 2 and producer.poll() is None:
@@ -109,7 +111,10 @@ class System:
             getattr(self, "_" + kind.replace(" ", "_"))()
             self.faults[kind] += 1
             if self.faults.total() % 25 == 0:
-                print(f"{self.faults.total()} faults: {self.saved_events():,} events saved", file=sys.stderr)
+                print(
+                    f"{self.faults.total()} faults: {self.saved_events():,} events saved",
+                    file=sys.stderr,
+                )
             time.sleep(max(due - time.monotonic(), 0))
 
     def saved_events(self) -> int:
@@ -127,7 +132,7 @@ class System:
         self.workers.append(self.start_worker())
 
     def _worker_stops(self) -> None:
-        """By SIGTERM. In a cluster, the shards are handed over, and rebalanced for the successor."""
+        """By SIGTERM. A cluster rebalances as the worker leaves, and as its successor joins."""
         worker = self.workers.pop(0)
         worker.said("Listening")
         worker.stop()

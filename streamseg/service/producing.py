@@ -20,7 +20,6 @@ from streamseg_connectors.files import name_of, read_rows, total_size
 from streamseg_connectors.kafka.admin import Admin
 from streamseg_connectors.kafka.connection import Connection, UnavailableError
 from streamseg_connectors.kafka.writer import BATCH_BYTES, Writer
-from streamseg_connectors.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -38,14 +37,14 @@ def produce(paths: Sequence[str], options: ProduceOptions, settings: ReadSetting
     writer = Writer(connection, options.topic, patience=patience)
     parts = _encoded(paths, Encoder(settings, timed=options.speed is not None))
     first = list(islice(parts, 1))
-    if options.speed and any(part.records and (part.times == NO_TIME).all() for _, part in first):
+    if options.speed and any(part.records and (part.times == NO_TIME).all() for part in first):
         raise InputError("--speed needs the events' times: give --time-col or --time-format")
     _ensure_topic(connection, options, patience)
     pacer, summary = Pacer(options.speed), RejectSummary()
     try:
-        for rows, part in chain(first, parts):
-            refused = _send(rows, part, writer, pacer)
-            rejects = sorted([*part.rejects, *refused], key=lambda reject: reject.row)
+        for part in chain(first, parts):
+            refused = _send(part, writer, pacer)
+            rejects = [*part.rejects, *refused]
             for reject in rejects[: max(_SHOWN - summary.rejected, 0)]:
                 log.warning("%s", reject)
             summary.count(len(part.records) - len(refused), rejects, part.skipped)
@@ -87,34 +86,33 @@ class Pacer:
         return np.minimum(steps / 1e6 / (self._speed or np.inf), LONGEST_PAUSE)
 
 
-def _encoded(paths: Sequence[str], encoder: Encoder) -> Iterator[tuple[Rows, Messages]]:
+def _encoded(paths: Sequence[str], encoder: Encoder) -> Iterator[Messages]:
     for path in paths:
         for rows in read_rows(path, encoder.columns.known, asked=encoder.columns.asked):
             try:
-                yield rows, encoder.encode(rows)
+                yield encoder.encode(rows)
             except InputError as error:
                 raise InputError(f"{name_of(path)}: {error}") from None
 
 
-def _send(rows: Rows, part: Messages, writer: Writer, pacer: Pacer) -> list[Reject]:
+def _send(part: Messages, writer: Writer, pacer: Pacer) -> list[Reject]:
     """Returns the rows that the topic refuses as too large.
 
     A broker refuses a batch as a whole, so a large message goes alone and waits for the answer.
     """
     records, refused = part.records, []
-    sources = np.delete(np.arange(len(rows)), [reject.row for reject in part.rejects])
     large = [index for index, (_, value) in enumerate(records) if len(value or b"") > BATCH_BYTES]
     for stretch in pacer.stretches(part.times):
         start = stretch.start
         for index in large[bisect_left(large, start) : bisect_left(large, stretch.stop)]:
             writer.send(records[start:index])
             if not writer.send_alone(records[index]):
-                row, size = int(sources[index]), len(records[index][1] or b"")
+                size = len(records[index][1] or b"")
                 reason = (
                     f"as a message of {size:,} bytes, it is too large for topic {writer.topic}: "
                     "raise the topic's max.message.bytes"
                 )
-                refused.append(Reject(row, rows.place(row), "too_large", reason))
+                refused.append(Reject(index, part.place(index), "too_large", reason))
             start = index + 1
         writer.send(records[start : stretch.stop])
     return refused

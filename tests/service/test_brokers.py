@@ -122,7 +122,7 @@ def test_an_unclean_election_is_a_gap_even_once_the_log_has_grown_again(
 
     gap = f"{topic}[0] was read up to offset 200, but its log was truncated at 100"
     assert gap in running.exits(1)
-    with pytest.raises(StreamsegError, match="truncated at 100.*--accept-gap"):
+    with pytest.raises(StreamsegError, match=r"truncated at 100.*--accept-gap"):
         consume(brokers, topic, **stopped)
     consume(brokers, topic, **stopped, accept_gap=True)
     assert_holds(tmp_path / "stopped", events)

@@ -16,7 +16,9 @@ def test_a_topic_gets_the_original_headers_and_only_the_latest_facts(broker, con
 
     (letter,) = read(broker, second)
     assert letter.headers()[:4] == HEADERS
-    assert [value for name, value in letter.headers() if name == "streamseg.topic"] == [first.encode()]
+    assert [value for name, value in letter.headers() if name == "streamseg.topic"] == [
+        first.encode()
+    ]
 
 
 def test_the_file_lists_the_headers_and_leaves_out_one_that_is_too_large(broker, consume, tmp_path):
