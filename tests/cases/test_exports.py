@@ -1,6 +1,7 @@
 """Logs as databases, data frames, statistics packages and APIs write them."""
 
 import json
+import pickle
 from datetime import date, time
 
 import pandas as pd
@@ -95,8 +96,9 @@ def test_recboles_files_are_read(tmp_path):
 
 @pytest.mark.parametrize("pattern", ["%H:%M:%S", "%I:%M %p", "%X"])
 def test_a_pattern_with_no_date_is_refused(tmp_path, pattern):
-    with pytest.raises(InputError, match="it has no date"):
+    with pytest.raises(InputError, match="has no date"):
         read(write(tmp_path, "user,item,label,time\nu,i,x,18:00:00\n"), time_format=pattern)
+    assert pickle.loads(pickle.dumps(Segmenter(time_format=pattern))).time_format == pattern
 
 
 def test_a_time_of_day_alone_is_rejected_with_advice_that_works(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 from streamseg.errors import InputError
 from streamseg.events.catalogue import categorize, read_catalogue
-from streamseg.events.objects import check_records
+from streamseg.events.objects import check_frame
 from streamseg.events.validator import Validator
 from streamseg.settings import Settings
 from tests.support.logs import logs_of, write
@@ -124,7 +124,7 @@ def test_a_catalogue_may_have_only_titles(tmp_path, caplog, setting, warned):
 def test_an_event_has_its_own_title_or_the_catalogues_or_none():
     catalogue = read_catalogue(Settings(), {n: {"title": f"Listed {n}"} for n in (1, 2)})
     events = [{"user": 1, "item": item, "label": 1, "category": "a"} for item in (1, 2, 3)]
-    batch = check_records(Validator(Settings()), events)
+    batch = check_frame(Validator(Settings()), events)
     assert categorize(batch, catalogue).title.to_pylist() == ["Listed 1", "Listed 2", None]
     batch = categorize(replace(batch, title=pa.array(["Own", None, None])), catalogue)
     assert batch.title.to_pylist() == ["Own", "Listed 2", None]
@@ -165,7 +165,7 @@ def test_a_bad_row_is_left_out_and_told(tmp_path, caplog):
 def test_an_event_has_its_own_category_or_the_catalogues_or_none(tmp_path):
     catalogue = read_catalogue(Settings(items=write(tmp_path, "item,category\n1,a|b\n2,\n")))
     events = [{"item": 0}, {"item": 1, "category": "own"}, {"item": 1}, {"item": 2}, {"item": 9}]
-    batch = check_records(Validator(Settings()), [{"user": 1, "label": 1} | e for e in events])
+    batch = check_frame(Validator(Settings()), [{"user": 1, "label": 1} | e for e in events])
     once, none = categorize(batch.slice(1, 5), catalogue), ["uncategorized"]
     assert once.categories.to_pylist() == [["own"], ["a", "b"], none, none]
     assert categorize(once, None).categories == once.categories

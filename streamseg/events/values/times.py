@@ -61,12 +61,14 @@ class TimeReader:
         self._pattern = None if self._unit else time_format or None
         if self._pattern:
             _check_pattern(self._pattern)
+        # This is refused at the first time and not here, since a saved state may have one.
+        self._is_dateless = bool(self._pattern and not re.search(r"%[YyGmbBdjcx]", self._pattern))
         # Under a pattern such as %Y%m%d, a number that does not fit it is a mistake.
         self._takes_numbers = not re.fullmatch(r"(%[YymdHMSjf])+", self._pattern or "")
 
     def read(self, column: pa.Array, faults: Faults) -> Int64s:
         """The time of each row, or ``NO_TIME`` where it is empty."""
-        times = self._at_once(column) if len(column) else None
+        times = self._at_once(column) if len(column) and not self._is_dateless else None
         if times is not None:
             return times
         coded = interpret(column, self.time_of, NO_TIME, faults)
@@ -76,6 +78,12 @@ class TimeReader:
         text = text.strip(PADDING)
         if text in _NO_TIMES:
             return NO_TIME
+        if self._is_dateless:
+            return Fault(
+                "ambiguous_time",
+                f"--time-format {quote(self._pattern or '')} has no date, so every event would be "
+                "on one day of 1900. Leave it out, or give a pattern such as '%d/%m/%Y %H:%M'",
+            )
         if len(text) > _LONGEST:
             return unreadable(text, self._pattern)
         if self._pattern:
@@ -94,14 +102,6 @@ class TimeReader:
         if time is None:
             return Fault("bad_time", f"the time {quote(text)} is outside the years 1 to 9999")
         return time
-
-    def is_sure(self, value: object) -> bool:
-        """Whether one Python value is a good time, found out quickly for the usual ones."""
-        if (type(value) is int or type(value) is float) and not (self._pattern or self._unit):
-            return 0 <= value < 2**62
-        if type(value) is str:
-            return not isinstance(self.time_of(value), Fault)
-        return type(value) is datetime and 1 < value.year < 9999
 
     def _at_once(self, column: pa.Array) -> Int64s | None:
         """The times, or None if any needs a closer look."""
@@ -179,8 +179,6 @@ def _check_pattern(pattern: str) -> None:
     try:
         if "%" not in pattern:
             raise ValueError("it has no % directive")
-        if not re.search(r"%[YyGmbBdjcx]", pattern):
-            raise ValueError("it has no date, so every event would be on one day of 1900")
         datetime.strptime(_EPOCH.strftime(pattern), pattern)
     except (ValueError, re.error) as error:
         raise InputError(
