@@ -57,9 +57,9 @@ def flatten(record: object) -> Flat | Fault:
     """``{"user": {"id": 7}}`` as ``{"user.id": 7}``."""
     if type(record) is dict and SCALARS.issuperset(map(type, record.values())):
         return record
-    if hasattr(record, "iloc") and getattr(record, "ndim", None) == 1:
+    if type(record) is not dict and hasattr(record, "iloc") and getattr(record, "ndim", None) == 1:
         record = dict(record.items())  # type: ignore[attr-defined]  # A row of a pandas frame.
-    if not isinstance(record, Mapping):
+    if type(record) is not dict and not isinstance(record, Mapping):
         kind = "an array" if isinstance(record, _LISTS) else "a single value"
         return Fault("not_an_object", f"{kind}, where an object with named fields is needed")
     flat: Flat = {}
@@ -86,35 +86,37 @@ def _fields(
     if SCALARS.issuperset(map(type, chain.from_iterable(map(dict.values, records)))):
         return
     pairs = chain.from_iterable(map(dict.items, records))
-    examples = {key: value for key, value in pairs if _is_list(value) and len(value)}
+    examples = {key: value for key, value in pairs if type(value) not in SCALARS and _is_list(value) and len(value)}
     for key, example in examples.items():
         inner = keys[key] + EACH
         if not wanted(inner):
             # An error message can then show the path, should it be the one that was needed.
-            names += [inner + str(field) for field in _element(next(iter(example)))]
+            names += [inner + str(field) for field in as_fields(next(iter(example)))]
             continue
         lists = [value if _is_list(value := record.get(key)) else () for record in records]
-        elements = list(map(_element, chain.from_iterable(lists)))
+        elements = flatten_all(list(chain.from_iterable(lists)), {})
         bounds = from_numpy(bounds_of(lists))
         for name, column in _fields(elements, inner, wanted, names):
             yield name, pa.ListArray.from_arrays(bounds, column)
 
 
 def _is_list(value: object) -> TypeGuard[Collection[Any]]:
-    return type(value) not in SCALARS and isinstance(value, _LISTS)
+    return isinstance(value, _LISTS)
 
 
-def _element(value: object) -> Flat:
-    """An element that is no object has no fields."""
-    flat = flatten(value)
+def as_fields(element: object) -> Flat:
+    """A list's element, flattened. One that is no object has no fields."""
+    if type(element) in SCALARS:
+        return {}
+    flat = flatten(element)
     return {} if isinstance(flat, Fault) else flat
 
 
 def _collect(record: Mapping[Any, Any], prefix: str, flat: Flat, room: int) -> bool:
     """Copy the fields into ``flat``, unless they have more than ``room`` further levels."""
     for key, value in record.items():
-        if type(value) not in SCALARS:
-            if isinstance(value, Mapping):
+        if (kind := type(value)) not in SCALARS:
+            if kind is dict or (kind is not list and isinstance(value, Mapping)):
                 if not room or not _collect(value, f"{prefix}{key}.", flat, room - 1):
                     return False
                 continue
@@ -124,12 +126,16 @@ def _collect(record: Mapping[Any, Any], prefix: str, flat: Flat, room: int) -> b
     return True
 
 
-def _fits(value: object, room: int) -> bool:
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    if not isinstance(value, _LISTS):
+def _fits(value: Any, room: int) -> bool:
+    if type(value) is dict or (type(value) is not list and isinstance(value, Mapping)):
+        value = value.values()
+    elif not isinstance(value, _LISTS):
         return True
-    return room > 0 and all(_fits(part, room - 1) for part in value if type(part) not in SCALARS)
+    if room > 0:
+        for part in value:
+            if type(part) not in SCALARS and not _fits(part, room - 1):
+                return False
+    return room > 0
 
 
 def _columns(values: list[Any]) -> Iterator[pa.Array]:

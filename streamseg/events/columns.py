@@ -396,10 +396,11 @@ def _unwrapped(name: str) -> str:
 
 
 def _likeness(given: str, column: str) -> int | None:
-    """0 for the same name, 1 for one that differs only in case, spaces or punctuation."""
+    """0 for the same name, 1 if only case or punctuation differ, 2 if it is in an envelope."""
     if given == column:
         return 0
-    return 1 if _plain(given) and _plain(given) == _plain(column) else None
+    spellings = [_plain(column), _plain(_unwrapped(column))]
+    return 1 + spellings.index(plain) if (plain := _plain(given)) and plain in spellings else None
 
 
 def _at(given: str, layout: Layout) -> str | None:

@@ -9,7 +9,6 @@ import codecs
 import json
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import chain
 from typing import Any
 
 import orjson
@@ -17,7 +16,7 @@ import pyarrow as pa
 
 from streamseg_connectors.json.strict import MAX_FIELDS, parse_strictly, schema_of
 from streamseg_connectors.limits import MAX_ROW_BYTES
-from streamseg_connectors.records import Flat, flatten_all, tabulate
+from streamseg_connectors.records import Flat, as_fields, flatten_all, tabulate
 from streamseg_connectors.rows import (
     EACH,
     TOO_DEEP,
@@ -34,6 +33,12 @@ from streamseg_connectors.rows import (
 _FEW = 64
 """Below this many documents, Arrow's fixed cost outweighs its speed."""
 
+_SAMPLE, _SAMPLED_FROM = 256, 8192
+"""A stream's first batch, if it is large, has its types taken from a sample."""
+
+_MAX_EXAMPLES = 2 * MAX_FIELDS
+"""Most fields have one type, and null."""
+
 _DIGITS = bytes(ord("0" if chr(byte) in "-0123456789" else " ") for byte in range(256))
 
 
@@ -43,8 +48,8 @@ class JsonParser:
     def __init__(self, wanted: Wanted = everything) -> None:
         self._wanted = wanted
         self._schema: pa.Schema | None = None
-        self._examples: dict[str, Any] = {}
-        """For each field, a document that has it, so that rare fields stay in the schema."""
+        self._examples: dict[tuple[str, type], Any] = {}
+        """For each field and type, a document with it, so that rare ones stay in the schema."""
 
     def parse(self, documents: Sequence[bytes], place: Describe) -> Rows:
         """A row for each document. One that is no JSON object is a fault, and costs no other."""
@@ -59,6 +64,9 @@ class JsonParser:
         )
 
     def _at_once(self, documents: Sequence[bytes]) -> tuple[pa.Table, Layout] | None:
+        sampled: tuple[str, ...] = ()
+        if self._schema is None and len(documents) >= _SAMPLED_FROM:
+            sampled = self._one_by_one(documents[:: len(documents) // _SAMPLE], {})[1].names
         if self._schema is None or len(documents) < _FEW:
             return None
         columns = parse_strictly(documents, self._schema)
@@ -66,7 +74,7 @@ class JsonParser:
             return None
         kept = {name: column for name, column in columns.items() if self._wanted(name)}
         table = table_of(list(kept), list(kept.values()), len(documents))
-        return table, Layout("records", tuple(columns))
+        return table, Layout("records", tuple(dict.fromkeys([*sampled, *columns])))
 
     def _one_by_one(
         self, documents: Sequence[bytes], faults: dict[int, Fault]
@@ -75,20 +83,16 @@ class JsonParser:
         records = flatten_all(parsed, faults)
         table, layout = tabulate(records, self._wanted)
         if len(documents) >= _FEW and len(layout.names) <= MAX_FIELDS:
-            self._learn(parsed, records, layout.names)
+            self._learn(parsed, records)
         return table, layout
 
-    def _learn(self, parsed: list[Any], records: list[Flat], names: Sequence[str]) -> None:
-        if len(self._examples.keys() | names) > MAX_FIELDS:
+    def _learn(self, parsed: list[Any], records: list[Flat]) -> None:
+        holders = _holders(list(enumerate(records)), "")
+        if len(holders) > _MAX_EXAMPLES:
+            return
+        if len(self._examples.keys() | holders) > _MAX_EXAMPLES:
             self._examples.clear()
-        for name in names:
-            if EACH not in name:
-                filled = (row for row, record in enumerate(records) if _is_filled(record.get(name)))
-                holders = (row for row, record in enumerate(records) if name in record)
-                self._examples[name] = parsed[next(chain(filled, holders))]
-        for path in {name.partition(EACH)[0] for name in names if EACH in name}:
-            for shape, row in _shapes(records, path).items():
-                self._examples |= dict.fromkeys((path + EACH + key for key in shape), parsed[row])
+        self._examples |= {kind: parsed[row] for kind, row in holders.items()}
         # Ordinary documents outvote an odd one on a field's type.
         spread = range(0, len(parsed), len(parsed) // _FEW)
         examples = {id(example): example for example in self._examples.values()}
@@ -97,20 +101,25 @@ class JsonParser:
         )
 
 
-def _is_filled(value: object) -> bool:
-    """Whether a value shows its type, as null and an empty list do not."""
-    return value is not None and value != []
-
-
-def _shapes(records: list[Flat], path: str) -> dict[tuple[str, ...], int]:
-    """For each set of fields that an element of the list at ``path`` has, a row that holds one."""
-    return {
-        tuple(element): row
-        for row, record in enumerate(records)
-        if type(elements := record.get(path)) is list
-        for element in elements
-        if type(element) is dict
+def _holders(records: list[tuple[int, Flat]], prefix: str) -> dict[tuple[str, type], int]:
+    """For each field, also inside lists, and each type that it has: a row in which it does."""
+    shapes = {(*record, *map(type, record.values())): (row, record) for row, record in records}
+    holders = {
+        (prefix + name, type(value)): row
+        for row, record in shapes.values()
+        for name, value in record.items()
     }
+    for name in [name.removeprefix(prefix) for name, kind in holders if kind is list]:
+        if len(holders) > _MAX_EXAMPLES:
+            break
+        elements = [
+            (row, as_fields(element))
+            for row, record in records
+            if type(values := record.get(name)) is list
+            for element in values
+        ]
+        holders |= _holders(elements, prefix + name + EACH)
+    return holders
 
 
 def _parse_each(documents: Sequence[bytes], faults: dict[int, Fault]) -> list[Any]:

@@ -20,9 +20,11 @@ from streamseg_connectors.json.alike import read_alike
 from streamseg_connectors.limits import MAX_ROW_BYTES
 from streamseg_connectors.values import EXACT
 
-MAX_FIELDS = 128
+MAX_FIELDS = 512
+"""A Shopify order has about 300. With many more, the keys are probably data."""
 _MAX_LEVELS = 8
 _MANY = 512
+"""From so many documents on, the scanner for alike ones repays making its template."""
 _SCALARS = {int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 
 
