@@ -86,7 +86,11 @@ def _fields(
     if SCALARS.issuperset(map(type, chain.from_iterable(map(dict.values, records)))):
         return
     pairs = chain.from_iterable(map(dict.items, records))
-    examples = {key: value for key, value in pairs if type(value) not in SCALARS and _is_list(value) and len(value)}
+    examples = {
+        key: value
+        for key, value in pairs
+        if type(value) not in SCALARS and _is_list(value) and len(value)
+    }
     for key, example in examples.items():
         inner = keys[key] + EACH
         if not wanted(inner):

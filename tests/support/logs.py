@@ -1,5 +1,6 @@
 """Small logs, and what the reading layer makes of them."""
 
+import json
 from datetime import UTC, datetime
 
 from hypothesis import HealthCheck
@@ -7,7 +8,9 @@ from hypothesis import settings as hypothesis_settings
 
 from streamseg.events.batch import NO_TIME
 from streamseg.events.logs import Logs
+from streamseg.events.validator import Validator
 from streamseg.settings import Settings
+from streamseg_connectors.json.parser import JsonParser
 
 
 def seeded(examples=200):
@@ -26,6 +29,19 @@ def write(folder, content, name="log.csv"):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return path
+
+
+def lines(messages):
+    return "".join(f"{json.dumps(message)}\n" for message in messages)
+
+
+def check(messages, validator=None, *, twice=False, **settings):
+    """What becomes of JSON messages. The second time, a parser knows their types."""
+    validator = validator or Validator(Settings.parse(settings))
+    parser, documents = JsonParser(validator.columns.wants), lines(messages).encode().splitlines()
+    for _ in range(1 + twice):
+        checked = validator.check(parser.parse(documents, str))
+    return checked
 
 
 def events_in(batch):
