@@ -20,6 +20,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import caching, cgutils, event, types
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, overload, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -99,13 +100,10 @@ def _compile(function: F, *, nogil: bool) -> F:
         function.__qualname__ += f"_{digest:08x}"
     compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     compiled.sources = sources | {function.__code__.co_filename}
-    if _cache_is_read_only():
-        compiled._cache = _ReadOnlyCache(function)
-    else:
-        # numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache, for one that it
-        # can write to. With none, each run compiles.
-        with suppress(RuntimeError):
-            compiled.enable_caching()
+    # numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache, for one that it can
+    # write to. With none, each run compiles.
+    with suppress(RuntimeError):
+        compiled._cache = (_ReadOnlyCache if _cache_is_read_only() else _Cache)(function)
     return cast(F, compiled)
 
 
@@ -115,12 +113,20 @@ def _cache_is_read_only() -> bool:
     return bool(folder) and Path(folder).is_dir() and not os.access(folder, os.W_OK)
 
 
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba's own first imports all it can compile, SciPy too: 0.3 s and 50 MB for nothing."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 class _ReadOnlyLocator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
     def ensure_cache_path(self) -> None:
         """numba's own turns a folder down unless it can make a file there."""
 
 
-class _ReadOnlyCache(caching.FunctionCache):  # type: ignore[misc]
+class _ReadOnlyCache(_Cache):
     """The kernels in an image, whose root may be read-only."""
 
     class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
