@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -116,25 +117,29 @@ def read_catalogue(settings: Settings, table: object = None) -> Catalogue | None
         return None
     reader = _Reader(settings, str(settings.items) if table is None else "items")
     try:
-        rows = _rows_in(table, reader.columns) if table is not None else None
-        parts = list(reader.parts(rows or read_rows(reader.name, reader.columns.known)))
+        if table is None:
+            rows = read_rows(
+                reader.name, reader.columns.known, wanted=reader.wants, asked=reader.columns.asked
+            )
+        else:
+            rows = iter([_rows_in(table, reader)])
+        parts = list(reader.parts(rows))
     except UnusableInputError as error:
         raise InputError(f"--items {error}") from None
     return _merged(*(pa.concat_arrays(columns) for columns in zip(*parts, strict=True)))
 
 
-def _rows_in(table: object, columns: Columns) -> list[Rows]:
-    if isinstance(table, Mapping):
-        key = columns.roles["item"].given or "item"
-        value = "category" if "category" in columns.roles else "title"
-        value = (value in columns.roles and columns.roles[value].given) or value
+def _rows_in(table: Any, reader: "_Reader") -> Rows:
+    if isinstance(table, Mapping) or (hasattr(table, "iloc") and table.ndim == 1):  # or a Series
+        names = {name: role.given or name for name, role in reader.columns.roles.items()}
+        key, value = names["item"], names.get("category") or names.get("title")
         table = [
             {**fields, key: item} if isinstance(fields, Mapping) else {key: item, value: fields}
             for item, fields in table.items()
         ]
     if isinstance(table, list | tuple):
-        return [record_rows(table, "items, entry {}".format)]
-    return [frame_rows(table, "items, row {}".format)]
+        return record_rows(table, "items, entry {}".format, reader.wants)
+    return frame_rows(table, "items, row {}".format, reader.wants)
 
 
 class _Reader:
@@ -152,6 +157,10 @@ class _Reader:
         if title != NONE:
             roles["title"] = Role("items_title_col", title, _TITLE_NAMES, False, 2)
         self.columns = Columns(roles, (2, 3))
+
+    def wants(self, name: str) -> bool:
+        """Every position too, since any column of a table may be one of 0s and 1s."""
+        return name.isdecimal() or self.columns.wants(name)
 
     def parts(self, parts: Iterable[Rows]) -> Iterator[tuple[pa.Array, pa.Array, pa.Array]]:
         """The ids, the lists of categories and the titles of the good rows."""
@@ -176,6 +185,12 @@ class _Reader:
             raise InputError(f"most rows of the catalogue cannot be used. {summary}")
         if not summary.accepted:
             raise InputError(f"{self.name}: the catalogue is empty")
+        if "category" in found and not names:
+            log.warning(
+                "%s: no item has a category in %s. If they are a field of objects there, or "
+                "somewhere else, give their path with --items-category-col",
+                *(self.name, quote(found["category"][0])),
+            )
         if summary.rejected:
             log.warning("in the catalogue, %s", summary)
 
@@ -203,7 +218,9 @@ class _Reader:
         if not (len(rows) or layout.names):
             return
         problem = None
-        if span is not None and not (span and span[0] > 0 and span[-1] <= len(layout.names)):
+        if span is not None and layout.kind == "records":
+            problem = "records have no positions, so --items-category-col cannot be a range"
+        elif span is not None and not (span and span[0] > 0 and span[-1] <= len(layout.names)):
             problem = (
                 f"--items-category-col {span.start}-{span.stop - 1} is not a range of "
                 f"its {len(layout.names)} columns, counted from 1"

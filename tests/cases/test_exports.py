@@ -191,6 +191,14 @@ def test_records_are_found_inside_a_wrapper(tmp_path, form):
     assert triples(write(tmp_path, WRAPPED[form])) == ROWS
 
 
+@pytest.mark.parametrize("orient", ["columns", "split"])
+def test_pandas_other_layouts_are_refused_with_advice_that_works(tmp_path, orient):
+    frame = pd.DataFrame(RECORDS)
+    with pytest.raises(UnusableInputError, match="orient='records'"):
+        read(write(tmp_path, frame.to_json(orient=orient)))
+    assert triples(write(tmp_path, frame.to_json(orient="records"))) == ROWS
+
+
 def test_a_wrapper_may_be_far_longer_than_a_row_and_a_block(tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "BLOCK_BYTES", 100_003)
     assert triples(write(tmp_path, json.dumps({"data": RECORDS * 10_000}))) == ROWS * 10_000

@@ -104,8 +104,17 @@ def test_a_frame_or_a_dict_is_a_catalogue(table):
 def test_a_dict_may_give_just_the_categories():
     catalogue = read_catalogue(Settings(), {1: "a", 2: ("a", "b"), 3: None})
     assert (catalogue.categories.to_pylist(), catalogue.title) == ([["a"], ["a", "b"], []], None)
+    assert read_catalogue(Settings(), pd.Series(["a", "a|b", None], [1, 2, 3])) == catalogue
     with pytest.raises(InputError, match="empty"):
         read_catalogue(Settings(), {})
+
+
+def test_categories_that_are_objects_need_their_path(caplog):
+    movies = [{"id": 1, "genres": [{"id": 7, "name": "a"}, {"id": 8, "name": "b"}]}]
+    read_catalogue(Settings(), movies)
+    assert 'no item has a category in "genres"' in caplog.text
+    catalogue = read_catalogue(Settings(items_category_col="genres.name"), movies)
+    assert catalogue.categories.to_pylist() == [["a", "b"]]
 
 
 def test_two_columns_between_double_colons_have_no_title(tmp_path):

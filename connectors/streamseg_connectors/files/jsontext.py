@@ -74,6 +74,11 @@ def find_wrapper(name: str, start: bytes, known: Wanted, asked: Collection[str])
     is_alone = True
     with suppress(ValueError, RecursionError):  # A large object goes on beyond ``start``.
         is_alone = not text[_survey(text, 0, (), around, lists) :].strip(" \t\n`")
+    by_column = sum(field.endswith(".0") and known(field[:-2]) for field in around) > 1
+    if is_alone and (by_column or {"columns", "data"} <= set(around)):
+        raise UnusableInputError(
+            f"{name}: a table stored by its columns. In pandas, write it with orient='records'"
+        )
     if not lists or any(map(known, around)) or not (is_alone or all(map(_PAGING.search, around))):
         return None
     keys = max(lists, key=lambda keys: sum(map(known, lists[keys])))
