@@ -16,7 +16,7 @@ from streamseg.columnar.slices import Slices, finish
 from streamseg.columnar.threads import side_by_side
 from streamseg.engine import answers, checkpoints, snapshots
 from streamseg.engine.drift import Drift
-from streamseg.engine.ingest import Span, Trace, ingest
+from streamseg.engine.ingest import Span, Trace, ingest, place_again
 from streamseg.engine.records import Cause, Lookup, Moves, Revision
 from streamseg.engine.schedule import MAX_TICK, Schedule
 from streamseg.engine.statistics import SegmentStatistics, count_moves
@@ -161,6 +161,7 @@ class Engine:
         self.ledger.grow()
         if self.assigner is not None:
             self.assigner.reserve(len(self.ledger.users), (), ())
+            self.assigner.find_items(self.ledger.items)
         with self.lock:
             self.ledger.make_room()
             if self.assigner is not None:
@@ -184,7 +185,7 @@ class Engine:
         if start == stop:
             return
         self._touch(events.row[events.bounds[start] : events.bounds[stop]])
-        if self.changes.tracking and self.assigner and self.assigner.arrays.clock[0] > 2.0**51:
+        if self.changes.tracking and self.assigner and self.assigner.may_rescale(stop - start):
             self.changes.touch(users=np.arange(len(self.ledger.users)))
         ingest(self.ledger, self.assigner, events, span, trace, self.lock)
         if self.assigner is not None and self.on_moves:
@@ -237,7 +238,7 @@ class Engine:
             gone = ledger.cells.size[users] == 0
             if assigner is not None:
                 assigner.remove(users[gone])
-                assigner.refresh(ledger.cells, users[~gone])
+                place_again(ledger, assigner, users[~gone])
         self._announce(users[gone], old[gone], cause)
         self._announce(users[~gone], old[~gone], "user")
 
@@ -383,7 +384,11 @@ class Engine:
             sizes, credited = (
                 (assigner.sizes(), assigner.credited()) if assigner else ({}, np.zeros((0, 0, 0)))
             )
-            return SegmentStatistics(self.events, users, sizes, self.model, credited, self.history)
+            counted = SegmentStatistics(
+                self.events, users, sizes, self.model, credited, self.history
+            )
+            cells, events = self.ledger.cells, self.ledger.accumulators.events
+        return counted.with_members(assigner, cells, events)
 
     def item_count(self) -> int:
         self.compact()

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamseg.columnar.arrays import Float32s, Int16s
+from streamseg.columnar.arrays import Float32s, Int16s, Int32s
 from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.model.online.assigner import Assigner, idle_arrays
-from streamseg.model.online.placement import AssignerArrays, credit, place, warm
+from streamseg.model.online.placement import AssignerArrays, choose, credit, place, warm
 from streamseg.model.pools.features import NLL
 from streamseg.model.sample import UNASSIGNED
 from streamseg.state.accumulators import has_room, with_more_rows
@@ -55,6 +55,12 @@ def ingest(
         ledger.accumulators = with_more_rows(ledger.accumulators)
 
 
+def place_again(ledger: Ledger, assigner: Assigner, users: Int32s) -> None:
+    """Place users from all their observations, which have changed or are new to the model."""
+    assigner.find_items(ledger.items)
+    assigner.refresh(ledger.cells, users, ledger.choices(users) if assigner.model.choices else None)
+
+
 @kernel
 def _ingest(
     state: StateArrays,
@@ -69,14 +75,17 @@ def _ingest(
     for event in range(span.start, span.stop):
         if event + 2 * AHEAD < len(events.user):
             _fetch_ahead(state, events, event)
-            warm(assigner, events.user[event + 2 * AHEAD])
+            warm(assigner, events.user[event + 2 * AHEAD], events.item[event + 2 * AHEAD])
         user, label, time = events.user[event], events.label[event], events.time[event]
         first, stop = events.bounds[event], events.bounds[event + 1]
         if not has_room(state.accumulators, user, stop - first):
             return event
         state.accumulators.events[user] += 1
-        observations.events[events.row[first]] += 1
-        surprise = 0.0
+        # An event is one choice, which its first observation stands for.
+        row = events.row[first]
+        chosen = observations.mark[row] - 1 if observations.events[row] else -1
+        observations.events[row] += 1
+        surprise, so_far = 0.0, state.accumulators.events[user]
         for at in range(first, stop):
             entry = Entry(events.row[at], user, events.category[at], events.copy[at])
             if not prevails(state, entry.row, label, time):
@@ -86,11 +95,13 @@ def _ingest(
             if observations.arrival.shape[1]:
                 observations.arrival[entry.row, 0] = span.earlier + event
             if has_model and is_news:
-                of_label = credit(assigner, user, entry.category, label)
+                of_label = credit(assigner, user, entry.category, label, so_far)
                 surprise += of_label if state.pool.kind.predicts_labels else state.terms[NLL]
         if has_model:
             trace.segment[event] = assigner.segment[user]
             trace.surprise[event] = surprise / (stop - first)
+            item, category = events.item[event], events.category[first]
+            choose(assigner, user, item, category, chosen, observations.mark[row] - 1)
             place(assigner, state.accumulators.cells, user)
     return span.stop
 

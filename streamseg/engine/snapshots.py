@@ -13,6 +13,7 @@ import numpy as np
 from streamseg.columnar.arrays import Floats, Int32s
 from streamseg.columnar.slices import Slices
 from streamseg.engine.answers import segments_of
+from streamseg.engine.ingest import place_again
 from streamseg.model.model import Model
 from streamseg.model.online.assigner import Assigner
 from streamseg.model.sample import Sample, fit_noise
@@ -101,7 +102,7 @@ def sampling(engine: "Engine", most: int) -> Slices[Sample]:
 def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
     """Everyone's segment under a model, which is current when this returns."""
     ledger, assigner = engine.ledger, Assigner(model)
-    if ledger.settings.by != "labels":
+    if model.choices:
         yield from _indexing(ledger)
     changed: list[Int32s] = []
     engine.watchers.append(changed.append)
@@ -114,7 +115,7 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
                 assigner.reserve(len(ledger.users), engine.categories, engine.labels)
                 if catch_up:
                     assigner.remove(users[part])
-                assigner.refresh(ledger.cells, users[part])
+                place_again(ledger, assigner, users[part])
                 if not is_last:
                     yield
             if is_last or not changed:
@@ -122,6 +123,7 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
             users = np.unique(np.concatenate(changed))
             changed.clear()
         assigner.reserve(len(ledger.users), engine.categories, engine.labels)
+        assigner.find_items(ledger.items)
         return assigner
     finally:
         engine.watchers.remove(changed.append)

@@ -1,11 +1,13 @@
 """A model: the value that one process fits and any other can adopt."""
 
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Floats, prefixed, under
+from streamseg.model.choices.online import ChoiceModel
+from streamseg.model.choices.summary import ChoiceSummary
 from streamseg.model.fitting.factorize import Factors
 from streamseg.model.fitting.latent import Classes
 from streamseg.model.fitting.summary import FitSummary
@@ -44,6 +46,14 @@ class Model:
     """Whether the last of ``categories`` stands for all those that are not named."""
     peak_users: tuple[int, ...] = ()
     """The most users that each segment has had in a fit, which tells when its people have left."""
+    by: str = "labels"
+    choices: ChoiceModel | None = None
+    """Unless ``by`` is labels. Its dimensions are then the last of ``centroids``."""
+
+    @property
+    def label_rank(self) -> int:
+        """How many of the centroids' coordinates, the first, come from label rates."""
+        return int(self.centroids.shape[1]) - (self.choices.dimensions if self.choices else 0)
 
     @property
     def layout(self) -> Layout:
@@ -56,43 +66,48 @@ class Model:
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
         """Values that JSON can hold, and arrays."""
-        meta, arrays = _split(self, skip=tuple(_PARTS))
-        for name in _PARTS:
-            meta[_SAVED_AS[name]], part = _split(getattr(self, name))
-            arrays |= prefixed(_SAVED_AS[name], part)
-        return meta, arrays
+        return _split(self)
 
     @classmethod
     def load(cls, meta: dict[str, Any], arrays: Arrays) -> "Model":
-        parts = {
-            name: _join(kind, meta[_SAVED_AS[name]], under(_SAVED_AS[name], arrays))
-            for name, kind in _PARTS.items()
-        }
-        model: Model = _join(
-            cls, {k: v for k, v in meta.items() if k not in _SAVED_AS.values()} | parts, arrays
-        )
+        model: Model = _join(cls, meta, arrays)
         return model
 
 
-_PARTS: dict[str, type] = {"factors": Factors, "classes": Classes, "summary": FitSummary}
-_SAVED_AS = {"factors": "factors", "classes": "classes", "summary": "portrait"}
+_PARTS: dict[tuple[type, str], tuple[type, str]] = {
+    (Model, "factors"): (Factors, "factors"),
+    (Model, "classes"): (Classes, "classes"),
+    (Model, "summary"): (FitSummary, "portrait"),
+    (Model, "choices"): (ChoiceModel, "choices"),
+    (ChoiceModel, "summary"): (ChoiceSummary, "summary"),
+}
+"""The fields that are dataclasses themselves: their types, and the names they are saved under."""
 
 
-def _split(value: Any, skip: tuple[str, ...] = ()) -> tuple[dict[str, Any], Arrays]:
+def _split(value: Any) -> tuple[dict[str, Any], Arrays]:
     meta: dict[str, Any] = {}
     arrays: Arrays = {}
-    for name in (field.name for field in fields(value) if field.name not in skip):
+    for name in (field.name for field in fields(value)):
         entry = getattr(value, name)
         if isinstance(entry, np.ndarray):
             arrays[name] = np.ascontiguousarray(entry)
+        elif is_dataclass(entry):
+            saved_as = _PARTS[type(value), name][1]
+            meta[saved_as], part = _split(entry)
+            arrays |= prefixed(saved_as, part)
         else:
             meta[name] = list(entry) if isinstance(entry, tuple) else entry
     return meta, arrays
 
 
 def _join(kind: type, meta: dict[str, Any], arrays: Arrays) -> Any:
-    values = {name: tuple(one) if isinstance(one, list) else one for name, one in meta.items()}
+    values: dict[str, Any] = {}
     for field in fields(kind):
-        if field.name not in values and (field.name in arrays or field.default is MISSING):
-            values[field.name] = np.array(arrays[field.name])
+        part, name = _PARTS.get((kind, field.name), (None, field.name))
+        if part and meta.get(name) is not None:
+            values[field.name] = _join(part, meta[name], under(name, arrays))
+        elif name in meta:
+            values[field.name] = tuple(meta[name]) if isinstance(meta[name], list) else meta[name]
+        elif name in arrays or field.default is MISSING:
+            values[field.name] = np.array(arrays[name])
     return kind(**values)

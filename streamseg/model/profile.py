@@ -1,20 +1,27 @@
 """Profiles: what each segment is, in words and rates."""
 
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from streamseg.columnar.arrays import Floats
+from streamseg.model.choices.summary import CategoryLift, ItemLift, ItemRate
 from streamseg.model.model import Model
 
 Kind = Literal["mainstream", "esoteric"]
 
 _TRAITS, _DESCRIBED = 5, 3
 """The categories that a profile lists, and those that fit in its one line."""
+_CLOSE = "close to the pool"
+_ITEMS = 10
+"""The items that a profile lists."""
+_NAMED_LIFT = 1.25
+"""A category with less says too little to take room in the line."""
 _NAME = 40
-"""The characters of a category's name that a description has room for."""
+"""The characters of a category's or an item's name that a description has room for."""
 _SIGNIFICANT = 3.0
 """In standard errors: how sure a category's difference must be, to be named."""
 _SLIGHT = 0.05
@@ -62,6 +69,13 @@ class Profile:
     """A segment with a lower id that this one can hardly be told from."""
     member_rates: dict[str, float] = field(default_factory=dict)
     """The rates of the present members' observations, in which a bot counts as one busy user."""
+    # The rest is empty under ``--by labels``. Each list has the most telling first.
+    items: list[ItemLift] = field(default_factory=list)
+    """Those that it chooses more than the pool does."""
+    category_lifts: list[CategoryLift] = field(default_factory=list)
+    """The categories that it chooses from more."""
+    item_rates: list[ItemRate] = field(default_factory=list)
+    """Under ``--by both``, the items that it rates otherwise."""
 
 
 def profiles(
@@ -86,14 +100,61 @@ def profiles(
             duplicate_of=_twin(model, index, sizes) if users else None,
             member_rates=_label_rates(model, members[index]) if users else {},
         )
-        result.append(profile)
-    return result
+        result.append(_with_choices(model, index, profile))
+    return _told_apart(result) if model.choices else result
+
+
+def _with_choices(model: Model, index: int, profile: Profile) -> Profile:
+    if not (model.choices and profile.users and model.summary.users[index]):
+        return profile
+    summary = model.choices.summary
+    profile = replace(
+        profile,
+        items=summary.items(index, _ITEMS),
+        category_lifts=summary.category_lifts(index, model.categories),
+        item_rates=summary.item_rates(index, model.labels),
+    )
+    return replace(profile, description=_describe_choices(model, profile))
+
+
+def _told_apart(profiles: list[Profile]) -> list[Profile]:
+    """Where no item sets two segments apart, their ids must."""
+    lines = Counter(one.description for one in profiles if one.users)
+    return [
+        replace(one, description=f"{one.description} (segment {one.id})")
+        if lines[one.description] > 1
+        else one
+        for one in profiles
+    ]
+
+
+def _describe_choices(model: Model, profile: Profile) -> str:
+    """Such as: Horror (3.1x); Alien (4.2x), The Thing (5.0x); "like" for Jaws (91% vs 55%)."""
+    lifts = [one for one in profile.category_lifts if one.lift >= _NAMED_LIFT][: _DESCRIBED - 1]
+    # Variants of a product often share a title, and one mention will do.
+    items: dict[str, float] = {}
+    for item in profile.items:
+        items.setdefault(_short(item.title or item.item), item.lift)
+    clauses = [
+        ", ".join(f"{_short(one.category)} ({_times(one.lift)})" for one in lifts),
+        ", ".join(f"{name} ({_times(items[name])})" for name in list(items)[:_DESCRIBED]),
+        ", ".join(
+            f'"{one.label}" for {_short(one.title or one.item)}{_rates(one)}'
+            for one in profile.item_rates[: _DESCRIBED - 1]
+        ),
+        profile.description if model.label_rank and profile.description != _CLOSE else "",
+    ]
+    return "; ".join(filter(None, clauses)) or _CLOSE
+
+
+def _times(lift: float) -> str:
+    return f"{lift:.1f}x" if lift < 9.95 else f"{lift:.0f}x"
 
 
 def differ_only_overall(model: Model) -> bool:
     """Whether there are several segments, each differing from the pool alike in all categories."""
     summary = model.summary
-    if np.count_nonzero(summary.users) < 2:
+    if model.choices or np.count_nonzero(summary.users) < 2:
         return False
     size, excess = summary.observations, summary.counts - summary.expected
     surprise = size * summary.surprise
@@ -157,19 +218,21 @@ def _describe(model: Model, index: int, traits: list[Trait]) -> str:
         return "formed since the last snapshot"
     whole = _trait(model, index, "", slice(None))
     if len(model.categories) == 1:
-        return _habit(model, whole) + _rates(whole) if traits else "close to the pool"
-    squares = float(np.sum(model.centroids[index] ** 2))
+        return _habit(model, whole) + _rates(whole) if traits else _CLOSE
+    squares = float(np.sum(model.centroids[index, : model.label_rank] ** 2))
     if _size(whole) ** 2 > max(squares / 2, _SLIGHT**2):
         habit = _habit(model, whole)
-        most = [_name(trait) for trait in traits if _habit(model, trait) == habit][:_DESCRIBED]
+        most = [_short(trait.category) for trait in traits if _habit(model, trait) == habit][
+            :_DESCRIBED
+        ]
         return f"{habit} overall{_rates(whole)}" + (f", most in {', '.join(most)}" if most else "")
     places: dict[str, list[str]] = {}
     for trait in traits[:_DESCRIBED]:
-        places.setdefault(_habit(model, trait), []).append(_name(trait) + _rates(trait))
+        places.setdefault(_habit(model, trait), []).append(_short(trait.category) + _rates(trait))
     if not places and squares > (2 * _SLIGHT) ** 2:
         return "differs from the pool across many small categories"
     clauses = [f"{habit} in {', '.join(names)}" for habit, names in places.items()]
-    return "; ".join(clauses) or "close to the pool"
+    return "; ".join(clauses) or _CLOSE
 
 
 def _size(trait: Trait) -> float:
@@ -188,11 +251,11 @@ def _habit(model: Model, trait: Trait) -> str:
     return "goes against the crowd" if trait.deviation > 0 else "agrees with the crowd"
 
 
-def _name(trait: Trait) -> str:
-    return trait.category if len(trait.category) <= _NAME else trait.category[: _NAME - 1] + "…"
+def _short(name: str) -> str:
+    return name if len(name) <= _NAME else name[: _NAME - 1] + "…"
 
 
-def _rates(trait: Trait) -> str:
+def _rates(trait: Trait | ItemRate) -> str:
     if trait.rate is None or trait.pool_rate is None:
         return ""
     return f" ({_percent(trait.rate)} vs {_percent(trait.pool_rate)})"

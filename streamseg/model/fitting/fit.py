@@ -20,22 +20,31 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
     Without ``previous``, it depends neither on the order of events nor on ``sample.segment``.
     """
     seeds = np.random.default_rng(settings.seed).spawn(3)
-    projection = project(sample, settings, seeds[0])
-    cloud, evidence = projection.cloud, projection.evidence
-    found = find_segments(projection, settings, previous, seeds[1])
-    count = len(found.centroids)
+    # Under choices, label rates only describe the segments, and one direction is enough for that.
+    labels = settings.model_copy(update={"rank": 1}) if settings.by == "choices" else settings
+    projection, chosen = project(sample, labels, seeds[0]), None
+    if settings.by == "labels":
+        found = find_segments(projection, settings, previous, seeds[1])
+    else:
+        # SciPy's sparse algebra takes a third of a second to import, and labels do not need it.
+        from streamseg.model.choices.segments import segment_by_choices
+
+        found, chosen = segment_by_choices(projection, settings, previous, seeds[1])
+    count, users = len(found.centroids), len(found.cluster)
+    cloud, evidence = projection.cloud.head(users), projection.evidence.head(users)
 
     by_score = np.argsort(found.centroids[:, 0], kind="stable")
     ids, next_id = name_segments(
         np.argsort(by_score)[found.cluster],
         count,
-        sample.segment[: len(found.cluster)],
+        sample.segment[:users],
         previous.ids if previous else (),
         previous.next_id if previous else 0,
         fixed=settings.segments != "auto",
     )
     order = by_score[np.argsort(ids)]
-    summary = summarize(cloud.positions[:, 0], evidence, np.argsort(order)[found.cluster], count)
+    cluster = np.argsort(order)[found.cluster]
+    summary = summarize(cloud.positions[:, 0], evidence, cluster, count)
     return Model(
         version=previous.version + 1 if previous else 1,
         ids=tuple(sorted(ids.tolist())),
@@ -51,12 +60,14 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
         summary=replace(
             summary,
             supported=found.supported,
-            events_needed=events_needed(evidence, found.classes, seeds[2]),
+            events_needed=None if chosen else events_needed(evidence, found.classes, seeds[2]),
             busy_events=busy_events(sample.events),
         ),
         by_likelihood=found.by_likelihood,
         has_rare_row=len(projection.sample.categories) < len(sample.categories),
         peak_users=_peak_users(np.sort(ids), summary.users, found, previous),
+        by=settings.by,
+        choices=chosen.model(cluster, count) if chosen else None,
     )
 
 

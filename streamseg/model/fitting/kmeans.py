@@ -18,8 +18,8 @@ _ITERATIONS = 100
 """A bound that Lloyd's algorithm seldom reaches before it has settled."""
 _SETTLED = 2_000
 """Lloyd's algorithm stops when fewer than one point in so many changes its cluster."""
-_CLEARLY_BETTER = 0.97
-"""A fresh start must cut the inertia to this share, to be worth moving users for."""
+_CLEARLY_BETTER = 1.05
+"""A fresh start must explain so many times the variance, to be worth moving users for."""
 
 
 class Cloud(NamedTuple):
@@ -37,12 +37,12 @@ class Cloud(NamedTuple):
         where = positions(points, rank)
         return cls(points, where, np.einsum("pr,pr->p", where, points[:, :rank]))
 
-    @classmethod
-    def plain(cls, positions: Floats) -> "Cloud":
-        """Points whose distance is the Euclidean one."""
-        count, rank = positions.shape
-        metric = np.append(np.eye(rank)[np.tril_indices(rank)], 1)
-        return cls.of(np.hstack([positions, np.tile(metric, (count, 1))]), rank)
+    @property
+    def variance(self) -> float:
+        """The mean squared distance from the centroid of all."""
+        total = self.points.sum(axis=0, keepdims=True)
+        center, count = positions(total, self.positions.shape[1])[0], len(self.norms)
+        return float(self.norms.sum() - center @ total[0, : len(center)]) / count
 
     def head(self, count: int) -> "Cloud":
         return Cloud._make(column[:count] for column in self)
@@ -81,7 +81,8 @@ def kmeans(
     fresh = min(trials, key=lambda trial: trial.inertia).centroids
     if start is not None:
         warm = lloyd(cloud, seed(cloud, count, random, start))
-        if lloyd(cloud, fresh, iterations=1).inertia >= _CLEARLY_BETTER * warm.inertia:
+        total, rival = cloud.variance * len(cloud.norms), lloyd(cloud, fresh, iterations=1)
+        if total - rival.inertia <= _CLEARLY_BETTER * (total - warm.inertia):
             return warm
     return lloyd(cloud, fresh)
 

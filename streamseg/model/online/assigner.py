@@ -1,11 +1,14 @@
 """A model at work in one engine: every user's segment, kept current between snapshots."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int32s, Int64s, widened, with_room
+from streamseg.columnar.ids import Ids
+from streamseg.model.choices.online import no_choices, sum_choices
 from streamseg.model.fitting.matching import best_assignment
 from streamseg.model.fitting.summary import bot_events
 from streamseg.model.model import Model
@@ -15,9 +18,9 @@ from streamseg.model.online.minibatch import BATCH, WEIGHT, may_rescale
 from streamseg.model.online.placement import AssignerArrays
 from streamseg.model.online.points import expand, point_width
 from streamseg.model.pools.cells import Cells, Kept
-from streamseg.model.sample import UNASSIGNED
+from streamseg.model.sample import UNASSIGNED, Choices
 
-_BY_USER = ("segment", "placed", "deferred")
+_BY_USER = ("segment", "placed", "deferred", "choice_sums")
 _SAVED = (*_BY_USER, "members", "centroids", "sums", "clock")
 _LEAST_RATE = 1e-4
 """What is expected of a label that the model has not seen."""
@@ -25,15 +28,16 @@ _COMPARED = 200_000
 """Users enough to tell which old segment a new one carries on, in a few milliseconds."""
 
 
-def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> AssignerArrays:
+def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1, plain: int = 0) -> AssignerArrays:
     """Arrays without users or tables. Before the first model, they stand in for a real one's."""
-    count, width = len(ids), point_width(rank)
+    count, width = len(ids), point_width(rank, plain)
     index = np.full(max(ids) + 2, UNASSIGNED, np.int16)
     index[list(ids)] = np.arange(count)
     return AssignerArrays(
         segment=np.zeros(0, np.int16),
         placed=np.zeros((0, width), np.float32),
         deferred=np.zeros(0, np.uint8),
+        choice_sums=np.zeros((0, 0), np.float32),
         ids=np.array(ids, np.int16),
         index_of=index,
         members=np.zeros(count, np.int64),
@@ -56,6 +60,7 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1) -> AssignerArrays:
             0.0,
             1.0,
         ),
+        choices=no_choices(),
         by_likelihood=False,
         refined=False,
         work=np.zeros(width + count),
@@ -71,8 +76,11 @@ class Assigner:
 
     def __init__(self, model: Model) -> None:
         self.model, summary = model, model.summary
-        rank = 0 if model.refined else model.factors.rank
-        self.arrays = arrays = idle_arrays(model.ids, rank)._replace(
+        rank = 0 if model.refined else model.centroids.shape[1]
+        plain = model.choices.dimensions if model.choices else 0
+        self.arrays = arrays = idle_arrays(model.ids, rank, plain)._replace(
+            choice_sums=np.zeros((0, plain + 1 if model.choices else 0), np.float32),
+            choices=model.choices.arrays() if model.choices else no_choices(),
             shares=summary.users / summary.users.sum(),
             credited=np.zeros((len(model.categories) + 1, len(model.ids), 0)),
             bot_events=bot_events(summary.busy_events) if summary.busy_events else np.inf,
@@ -84,7 +92,7 @@ class Assigner:
         arrays.anchors[:, :-1] = arrays.terms[:, :-1]
         self._rows = {name: row for row, name in enumerate(model.categories)}
         self._unnamed_row = len(model.categories) - 1 if model.has_rare_row else -1
-        self._users = self._categories = 0
+        self._users = self._items = self._categories = 0
         self._columns: Int64s = np.zeros(0, np.int64)
         self._odds = arrays.tables
 
@@ -107,6 +115,7 @@ class Assigner:
                 segment=with_room(self.segment, users, UNASSIGNED),
                 placed=with_room(self.arrays.placed, users),
                 deferred=with_room(self.arrays.deferred, users),
+                choice_sums=with_room(self.arrays.choice_sums, users),
             )
         if len(labels) > len(self._columns):
             known = {name: column for column, name in enumerate(self.model.labels)}
@@ -120,9 +129,30 @@ class Assigner:
             self._categories, self._odds = len(categories), self._odds._replace(row=row)
             self.arrays = self.arrays._replace(tables=self.arrays.tables._replace(row=row))
 
-    def refresh(self, cells: Cells, users: Int32s) -> None:
-        """Place users again whose cells changed without an event."""
-        placement.place_all(self.arrays, cells, np.ascontiguousarray(users, np.int32))
+    def find_items(self, items: Ids) -> None:
+        """Find the model's rows for the engine's new items, before any choice of them counts."""
+        model, known, tables = self.model.choices, self._items, self.arrays.choices
+        if model is None or len(items) == known:
+            return
+        row = with_room(tables.item_row, len(items))
+        if known:
+            row[known : len(items)] = self._item_rows.find(items.names()[known:])
+        else:  # the engine may have millions, so it is searched for the model's few
+            found = items.find(model.names)
+            row[:], row[found[found >= 0]] = -1, np.flatnonzero(found >= 0)
+        self._items = len(items)
+        self.arrays = self.arrays._replace(choices=tables._replace(item_row=row))
+
+    @cached_property
+    def _item_rows(self) -> Ids:
+        return Ids(self.model.choices.names if self.model.choices else None)
+
+    def refresh(self, cells: Cells, users: Int32s, choices: Choices | None = None) -> None:
+        """Place users again who changed without an event. A model of ``choices`` needs theirs."""
+        arrays, users = self.arrays, np.ascontiguousarray(users, np.int32)
+        if choices is not None:
+            sum_choices(arrays.choices, arrays.choice_sums, users, choices, arrays.tables.row)
+        placement.place_all(arrays, cells, users)
 
     def remove(self, users: Int32s) -> None:
         """Take users out of their segments and centroids."""
@@ -163,10 +193,13 @@ class Assigner:
 
     def confidence(self, cells: Cells, users: Int32s) -> Floats:
         """The probability that each user's segment is their true one; NaN for one without."""
-        assigner, result = self.arrays, np.empty(len(users) + len(self.model.ids))
-        placement.confidences(
-            self._odds, cells, users, assigner.index_of[assigner.segment[users]], result
-        )
+        arrays = self.arrays
+        if self.model.choices:
+            result = np.empty(len(users) + len(arrays.work))
+            placement.choice_confidences(arrays, cells, users, result)
+        else:
+            result, held = np.empty(len(users) + len(arrays.ids)), arrays.segment[users]
+            placement.confidences(self._odds, cells, users, arrays.index_of[held], result)
         return result[: len(users)]
 
     def progress(self) -> Arrays:
@@ -181,6 +214,8 @@ class Assigner:
         """All that ``load`` needs to carry on exactly. Without ``copies``, as views."""
         rows = dict.fromkeys(_BY_USER, self._users)
         arrays = {name: getattr(self.arrays, name)[: rows.get(name)] for name in _SAVED}
+        if not self.model.choices:
+            del arrays["choice_sums"]
         arrays["credited_by_row"] = self.arrays.credited
         return {name: array.copy() if copies else array for name, array in arrays.items()}
 
@@ -189,6 +224,7 @@ class Assigner:
         cls, model: Model, categories: Sequence[str], labels: Sequence[str], arrays: Arrays
     ) -> "Assigner":
         assigner = cls(model)
+        arrays = {"choice_sums": np.zeros((len(arrays["segment"]), 0), np.float32)} | arrays
         saved: dict[str, Any] = {name: np.array(arrays[name]) for name in _SAVED}
         assigner.arrays = assigner.arrays._replace(**saved)
         expand(assigner.arrays.centroids, assigner.arrays.terms)
@@ -218,12 +254,19 @@ class Assigner:
         classes, table, (start, metric) = model.classes, factors.pull, metric_terms(factors)
         if model.by_likelihood:
             table, start = np.dstack([table, classes.table]), np.append(start, classes.prior)
+        rank = assigner.centroids.shape[1]
+        if model.choices and not model.label_rank:
+            table, start, metric = table[:, :, :0], np.ones(1), metric[:, :0]
+        if model.choices:
+            start = np.insert(start, model.label_rank, np.zeros(model.choices.dimensions))
+        rating = np.where(columns >= 0, columns, np.nan).astype(np.float32)
         rates = np.pad(np.vstack([model.rates, model.rates.mean(axis=0)]), ((0, 0), (0, 1)))
         shape = assigner.credited.shape
         credited = widened(assigner.credited.reshape(shape[0] * shape[1], shape[2]), len(columns))
         self._odds = tables(classes.table, classes.prior, np.zeros((0, 0)), 0)
         self.arrays = assigner._replace(
-            tables=self._odds if model.refined else tables(table, start, metric, factors.rank),
+            tables=self._odds if model.refined else tables(table, start, metric, rank),
+            choices=assigner.choices._replace(rating=rating),
             rates=np.ascontiguousarray(np.maximum(rates[:, columns], _LEAST_RATE)),
             credited=credited.reshape(*shape[:2], len(columns)),
         )

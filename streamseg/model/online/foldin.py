@@ -29,11 +29,12 @@ class FoldInTables(NamedTuple):
     start: Floats
     """(n + m,): the result for a user without cells: their point, and then their log-odds."""
     by_feature: Floats
-    """(rows, n, features), in the cells' order of labels: ``rank`` entries of the point, and
-    then the log-odds."""
+    """(rows, n, features), in the cells' order of labels: the point's first entries, and then
+    the log-odds."""
     by_observation: Floats
     """(rows, m): the rest of the point."""
     rank: int
+    """A point's coordinates. Those that no cell adds to are plain, and come from choices."""
     labels: int
     overdispersion: float
     overlap: float
@@ -67,6 +68,8 @@ def fold_in(tables: FoldInTables, cells: Cells, user: Any, result: Floats) -> No
         result[entry] = tables.start[entry]
     outputs, features = tables.by_feature.shape[1:]
     rank, metric = tables.rank, tables.by_observation.shape[1]
+    if outputs == 0:  # labels have no part in these segments
+        return
     for cell in range(cells.start[user], cells.start[user] + cells.size[user]):
         row = tables.row[cells.category[cell]]
         if row < 0:

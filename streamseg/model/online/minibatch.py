@@ -44,17 +44,17 @@ _MARGIN_ODDS = 0.6
 @inlined
 def nearest(point: Floats, terms: Floats, centroids: Floats, held: Any) -> Any:
     """The segment for a point, scaled or not, whose user is in ``held`` now (or in -1)."""
-    best, least, own = 0, np.inf, np.inf
+    best, least, own, width = 0, np.inf, np.inf, terms.shape[1]
     for index in range(len(terms)):
         cost = 0.0
-        for entry in range(terms.shape[1]):
+        for entry in range(width):
             cost += point[entry] * terms[index, entry]
         own = cost if index == held else own
         best = index if cost < least else best
         least = min(cost, least)
     if held < 0 or best == held:
         return best
-    return held if own - least < _MARGIN * gap(point, centroids, best, held) else best
+    return held if own - least < _MARGIN * gap(point[:width], centroids, best, held) else best
 
 
 @inlined
@@ -115,7 +115,7 @@ def step(sums: Floats, shares: Floats, weight: Any, work: Floats, centroids: Flo
         for entry in range(last + 1):
             work[entry] = sums[0, index, entry] + sums[1, index, entry]
         if work[last] > max(_FORGOTTEN * weight, _DWINDLED * shares[index] * everyone):
-            locate(work, centroids, index)
+            locate(work[: last + 1], centroids, index)
 
 
 @inlined

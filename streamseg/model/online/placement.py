@@ -8,6 +8,7 @@ import numpy as np
 from streamseg.columnar.arrays import Bytes, Float32s, Floats, Int16s, Int32s, Int64s
 from streamseg.columnar.jit import brief_kernel, inlined, kernel, prefetch
 from streamseg.columnar.slots import AHEAD
+from streamseg.model.choices.online import SHARPENING, ChoiceArrays, add_choice, write_position
 from streamseg.model.online.foldin import FoldInTables, fold_in
 from streamseg.model.online.minibatch import (
     BATCH,
@@ -40,6 +41,9 @@ class AssignerArrays(NamedTuple):
     """(users, width): each one's point in ``sums``, with its weight there in place of the 1."""
     deferred: Bytes
     """(users,): events since a user with many cells was last placed."""
+    choice_sums: Float32s
+    """(users, dimensions + 1): the sum of the rows of each one's choices, and their number. It is
+    empty under ``--by labels``."""
     ids: Int16s
     index_of: Int16s
     """The inverse of ``ids``."""
@@ -64,6 +68,7 @@ class AssignerArrays(NamedTuple):
     """(model's categories + 1, labels): the pool's, and last the ones for a new category."""
     tables: FoldInTables
     """To a point unless ``refined``, and then to log-odds if ``by_likelihood``."""
+    choices: ChoiceArrays
     by_likelihood: bool
     refined: bool
     work: Floats
@@ -71,11 +76,27 @@ class AssignerArrays(NamedTuple):
 
 
 @inlined
-def warm(assigner: AssignerArrays, user: Any) -> None:
-    """Start loading what ``place`` will need of a user."""
+def warm(assigner: AssignerArrays, user: Any, item: Any) -> None:
+    """Start loading what an event will need of its user and item."""
     prefetch(assigner.segment, user)
     prefetch(assigner.placed, user)
     prefetch(assigner.placed, user + 1)  # a row often ends in the next line
+    if assigner.choice_sums.shape[1]:
+        prefetch(assigner.choice_sums, user)
+        prefetch(assigner.choice_sums, user + 1)
+        prefetch(assigner.choices.item_row, item)
+
+
+@inlined
+def choose(
+    assigner: AssignerArrays, user: Any, item: Any, category: Any, old: Any, new: Any
+) -> None:
+    """Move a user by a choice whose label was ``old``, or -1 if it is their first of the item."""
+    if assigner.choice_sums.shape[1] and old != new:
+        row = assigner.tables.row[category]
+        if old >= 0:
+            add_choice(assigner.choices, assigner.choice_sums, user, item, row, old, -1)
+        add_choice(assigner.choices, assigner.choice_sums, user, item, row, new, 1)
 
 
 @inlined
@@ -102,7 +123,8 @@ def credit(
 @inlined
 def place(assigner: AssignerArrays, cells: Cells, user: Any) -> None:
     """After an event: fold the user in, assign them, and step when a mini-batch is full."""
-    if cells.size[user] > _CELLS_AN_EVENT and assigner.segment[user] != UNASSIGNED:
+    is_costly = cells.size[user] > _CELLS_AN_EVENT and assigner.tables.by_feature.shape[1] > 0
+    if is_costly and assigner.segment[user] != UNASSIGNED:
         if assigner.deferred[user] < min(cells.size[user] // _CELLS_AN_EVENT, 255):
             assigner.deferred[user] += 1
             return
@@ -147,6 +169,8 @@ def remove_all(assigner: AssignerArrays, users: Int32s) -> None:
         assigner.segment[user], assigner.deferred[user] = UNASSIGNED, 0
         for entry in range(assigner.placed.shape[1]):
             assigner.placed[user, entry] = 0.0
+        for entry in range(assigner.choice_sums.shape[1]):
+            assigner.choice_sums[user, entry] = 0.0
 
 
 @brief_kernel
@@ -162,17 +186,49 @@ def confidences(
         out[entry] = np.nan
         if held[entry] >= 0:
             fold_in(tables, cells, users[entry], odds)
-            total = 1.0
+            out[entry] = _posterior(odds, held[entry])
+
+
+@brief_kernel
+def choice_confidences(assigner: AssignerArrays, cells: Cells, users: Int32s, out: Floats) -> None:
+    """As ``confidences``, from the distances to the centroids. The scratch is like ``work``."""
+    width, terms = assigner.terms.shape[1], assigner.terms
+    point, odds = out[len(users) : len(users) + width], out[len(users) + width :]
+    for entry in range(len(users)):
+        out[entry], user = np.nan, users[entry]
+        if assigner.segment[user] != UNASSIGNED:
+            _fold_in(assigner, cells, user, point)
+            made = assigner.choice_sums[user, assigner.choice_sums.shape[1] - 1]
+            sharpness = assigner.choices.sharpness * max(made, 1) ** SHARPENING / point[width - 1]
             for index in range(len(odds)):
-                if index != held[entry]:
-                    total += math.exp(min(odds[index] - odds[held[entry]], 700.0))
-            out[entry] = 1 / total
+                odds[index] = 0.0
+                for axis in range(width):
+                    odds[index] -= sharpness * point[axis] * terms[index, axis]
+            out[entry] = _posterior(odds, assigner.index_of[assigner.segment[user]])
+
+
+@inlined
+def _posterior(odds: Floats, held: Any) -> float:
+    total = 1.0
+    for index in range(len(odds)):
+        if index != held:
+            total += math.exp(min(odds[index] - odds[held], 700.0))
+    return 1 / total
+
+
+@inlined
+def _fold_in(assigner: AssignerArrays, cells: Cells, user: Any, work: Floats) -> None:
+    fold_in(assigner.tables, cells, user, work)
+    if assigner.choice_sums.shape[1]:
+        # The point is not yet divided by its last entry, so these coordinates are not either.
+        at, size = assigner.tables.by_feature.shape[1], work[assigner.terms.shape[1] - 1]
+        write_position(assigner.choices, assigner.choice_sums, user, work, at, size)
 
 
 @inlined
 def _assign(assigner: AssignerArrays, cells: Cells, user: Any, is_active: Any) -> None:
     held = assigner.index_of[assigner.segment[user]] if assigner.segment[user] != UNASSIGNED else -1
-    fold_in(assigner.tables, cells, user, assigner.work)
+    _fold_in(assigner, cells, user, assigner.work)
     if assigner.refined:
         index = likeliest(assigner.work, 0, len(assigner.ids), held)
     elif assigner.by_likelihood:
