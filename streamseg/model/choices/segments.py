@@ -128,7 +128,7 @@ def segment_by_choices(
     centroids = cloud.centroids(cluster, slots)
     classes = Mixtures(evidence).of_clusters(cluster).padded(slots)
     carried_on = start is not None and _carries_on(cluster, held)
-    found = Segments(cluster, centroids, classes, False, supported, carried_on)
+    found = Segments(cluster, centroids, classes, False, supported, carried_on)  # type: ignore[arg-type]
     return found, ChoiceFit(sample, matrix, parts, cloud, _sharpness(cloud, centroids, matrix.made))
 
 
