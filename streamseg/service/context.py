@@ -30,6 +30,8 @@ class Context:
     outbox: Outbox
     metrics: Metrics
     checkpoints: Background
+    shared_state: bool
+    """Whether this is one of a cluster's workers."""
     stop: threading.Event
     """Set to have the loop leave in order."""
 
@@ -42,7 +44,7 @@ class Context:
         admin = Admin(connection)
         outbox = Outbox(options, connection, admin, metrics, shared_state=shared_state)
         checkpoints = Background("checkpoint", _CHECKPOINT_THREADS)
-        return cls(options, connection, admin, outbox, metrics, checkpoints, stop)
+        return cls(options, connection, admin, outbox, metrics, checkpoints, shared_state, stop)
 
     def wait(self, future: Future[T]) -> T:
         """The result of work that needs Kafka, unless the service is stopped while it waits."""

@@ -7,7 +7,7 @@ whether its log still has that epoch there (KIP-320).
 
 import re
 from bisect import bisect_left
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import groupby
@@ -101,6 +101,7 @@ class Reader:
     def __init__(self, connection: Connection, group: str) -> None:
         self._connection, self._group = connection, group
         self._cursors: dict[Partition, Cursor] = {}
+        self._topics: set[str] = set()
         self._batch = _FIRST_BATCH
         self._fetch_size = FetchSize()
         self._consumer = self._open()
@@ -114,6 +115,7 @@ class Reader:
     def follow(self, cursors: Collection[Cursor]) -> None:
         """Read for these cursors from now on, and for no others."""
         before, self._cursors = self._cursors, {cursor.partition: cursor for cursor in cursors}
+        self._topics |= {partition.topic for partition in self._cursors}
         if gone := [part for part, old in before.items() if self._cursors.get(part) is not old]:
             self._consumer.incremental_unassign([TopicPartition(*part) for part in gone])
         self._assign([cursor for cursor in cursors if before.get(cursor.partition) is not cursor])
@@ -131,7 +133,10 @@ class Reader:
             fitting = BATCH_BYTES * len(sample) // max(sum(map(len, sample)), 1)
             self._batch = max(min(fitting, BATCH), 1)
         batch: dict[Cursor, list[Message]] = {}
-        for topic, of_topic in groupby(messages, Message.topic):
+        by_topic: Iterable[tuple[str | None, Iterable[Message]]] = groupby(messages, Message.topic)
+        if len(self._topics) == 1:
+            by_topic = [(next(iter(self._topics)), messages)]
+        for topic, of_topic in by_topic:
             for number, stretch in groupby(of_topic, Message.partition):
                 self._advance(Partition(topic, number), list(stretch), batch)  # type: ignore[arg-type]
         for cursor in list(batch):

@@ -30,6 +30,9 @@ _AHEAD = 8
 _RETRY_AFTER = 1.0
 """Seconds between two requests to a registry that is down."""
 
+Messages = list[Message] | dict[int, Message]
+"""By their index in a reading: at least those that may become dead letters."""
+
 
 @dataclass(frozen=True)
 class Fetched:
@@ -37,7 +40,7 @@ class Fetched:
 
     shard: Shard
     reached: dict[Cursor, Position]
-    messages: list[Message]
+    messages: Messages
     reading: Reading | None
     """None when positions have advanced over no message."""
 
@@ -48,7 +51,7 @@ class Fetcher:
         """What to read, and for whom. Its owner replaces it, and never changes it."""
         self.held_up_by: str | None = None
         """Why the batch in hand cannot be decoded just now."""
-        self._decoder = decoder
+        self._decoder, self._is_cluster = decoder, context.shared_state
         self._reader = Reader(context.connection, context.options.group)
         self._batches: Queue[list[Fetched]] = Queue(_AHEAD)
         self._closed = threading.Event()
@@ -78,18 +81,29 @@ class Fetcher:
                 if self.plan is not plan:
                     plan = self.plan
                     reader.follow(plan)
-                by_shard: defaultdict[Shard, dict[Cursor, list[Message]]] = defaultdict(dict)
-                for cursor, messages in reader.poll().items():
-                    by_shard[plan[cursor]][cursor] = messages
-                if by_shard:
-                    self._hand_over([self._decode(*part) for part in by_shard.items()])
+                if batch := self._decode(reader.poll(), plan):
+                    self._hand_over(batch)
 
-    def _decode(self, shard: Shard, polled: dict[Cursor, list[Message]]) -> Fetched:
-        messages = list(chain.from_iterable(polled.values()))
-        reading = self._read(messages, shard) if messages else None
-        if reading and shard.engine.settings.window:
-            reading.batch = replace(reading.batch, received=_received(messages)[reading.origins])
-        return Fetched(shard, {cursor: cursor.position for cursor in polled}, messages, reading)
+    def _decode(
+        self, polled: dict[Cursor, list[Message]], plan: Mapping[Cursor, Shard]
+    ) -> list[Fetched]:
+        by_shard: defaultdict[Shard, list[Cursor]] = defaultdict(list)
+        for cursor in polled:
+            by_shard[plan[cursor]].append(cursor)
+        batch = []
+        for shard, cursors in by_shard.items():
+            messages = list(chain.from_iterable(polled[cursor] for cursor in cursors))
+            reading = self._read(messages, shard) if messages else None
+            if reading and shard.engine.settings.window:
+                reading.batch = replace(
+                    reading.batch, received=_received(messages)[reading.origins]
+                )
+            kept: Messages = messages
+            # Freeing them here, while they are in the cache, spares the thread that counts.
+            if reading and not self._is_cluster:
+                kept = {index: messages[index] for index in reading.rejects}
+            batch.append(Fetched(shard, {c: c.position for c in cursors}, kept, reading))
+        return batch
 
     def _read(self, messages: list[Message], shard: Shard) -> Reading | None:
         """Waits for a registry that is down: its outage says nothing about the messages."""

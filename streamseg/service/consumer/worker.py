@@ -14,14 +14,13 @@ from functools import partial
 from operator import itemgetter
 
 import numpy as np
-from confluent_kafka import Message
 
 from streamseg.errors import InputError, StreamsegError
 from streamseg.events.batch import Batch, Links
 from streamseg.events.rejects import RejectSummary
 from streamseg.service.consumer.assignment import Assignment
 from streamseg.service.consumer.decoder import Decoder, Reading
-from streamseg.service.consumer.fetcher import Fetched, Fetcher
+from streamseg.service.consumer.fetcher import Fetched, Fetcher, Messages
 from streamseg.service.consumer.health import Health, MetadataPoller
 from streamseg.service.context import Context, StoppedError
 from streamseg.service.process import short_pauses
@@ -137,7 +136,7 @@ class BatchProcessor:
                 "".join(f" {advice}" for advice in summary.advice),
             )
 
-    def _count(self, shard: Shard, messages: list[Message], reading: Reading) -> None:
+    def _count(self, shard: Shard, messages: Messages, reading: Reading) -> None:
         self._reject_misplaced(shard, reading)
         metrics, clock = self._metrics, shard.engine.clock
         future, late = clock.future, clock.late
@@ -171,7 +170,7 @@ class BatchProcessor:
             for row, why in self._host.misplaced(shard, strings(leaving)).items():
                 reading.rejects[reading.erasures.pop(leaving[row])] = Fault("wrong_partition", why)
 
-    def _reject(self, messages: list[Message], reading: Reading) -> None:
+    def _reject(self, messages: Messages, reading: Reading) -> None:
         """A message makes one dead letter, but each of its bad elements is counted."""
         letters = [DeadLetter(messages[i], *reading.rejects[i]) for i in sorted(reading.rejects)]
         self._context.outbox.reject(letters)
