@@ -14,6 +14,7 @@ from streamseg.engine.checkpoints import take_checkpoint
 from streamseg.engine.engine import Engine
 from streamseg.errors import StreamsegError
 from streamseg.service.context import Context
+from streamseg.service.options import RunOptions
 from streamseg.storage.store import Checkpoints
 from streamseg_connectors.errors import ConnectorError
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
@@ -41,6 +42,21 @@ def _by_partition(inputs: dict[str, Any], field: str) -> dict[Partition, int]:
         for topic, saved in inputs.get("kafka", {}).items()
         for number, value in saved.get(field, {}).items()
     }
+
+
+def explain_start(engine: Engine, options: RunOptions) -> None:
+    """Say what was restored, and warn if Kafka may repeat it."""
+    known = engine.inputs.get("kafka", {})
+    if engine.events:
+        log.info("Restored %s events and model %d.", f"{engine.events:,}", engine.version)
+    if "start_from" in options.model_fields_set:
+        if known.keys() >= set(options.topic):
+            log.info("--start-from has no effect: the state's offsets decide.")
+    elif engine.events and not known:
+        log.warning(
+            "The state was not built from Kafka, which will be read from the beginning. "
+            "If that repeats its events, --start-from end or a time leaves them out."
+        )
 
 
 class Shard:

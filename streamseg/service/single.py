@@ -23,7 +23,7 @@ from streamseg.service.context import Context
 from streamseg.service.http.options import HttpOptions
 from streamseg.service.http.source import EngineSource
 from streamseg.service.options import RunOptions
-from streamseg.service.shard import Shard
+from streamseg.service.shard import Shard, explain_start
 from streamseg.settings import Settings
 from streamseg.storage.store import Store
 from streamseg_connectors.kafka.admin import Offsets, Partition, Topic
@@ -52,7 +52,7 @@ def run_single(
     context, store = Context.open(options, stop), Store(options.state)
     with store.lock():
         engine = open_engine(store, settings, retune)
-        _explain_start(engine, options)
+        explain_start(engine, options)
         worker = Worker(SingleHost(engine, store, context), engine.settings, context)
         server: AbstractContextManager[object] = nullcontext()
         if http:
@@ -62,20 +62,6 @@ def run_single(
         with server:
             worker.run()
     return engine
-
-
-def _explain_start(engine: Engine, options: RunOptions) -> None:
-    known = engine.inputs.get("kafka", {})
-    if engine.events:
-        log.info("Restored %s events and model %d.", f"{engine.events:,}", engine.version)
-    if "start_from" in options.model_fields_set:
-        if known.keys() >= set(options.topic):
-            log.info("--start-from has no effect: the state's offsets decide.")
-    elif engine.events and not known:
-        log.warning(
-            "The state was not built from Kafka, which will be read from the beginning. "
-            "If that repeats its events, --start-from end or a time leaves them out."
-        )
 
 
 class SingleHost:

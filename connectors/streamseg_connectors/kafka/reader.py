@@ -227,7 +227,8 @@ class FetchSize:
     leaves the reader waiting, as far as the compression ratio seen so far allows.
     """
 
-    SMALLEST, LARGEST = 16 << 10, 1 << 20
+    SMALLEST, LARGEST = 16 << 10, 256 << 10
+    """The larger still gives 8 MiB a second from each broker that is 30 ms away."""
     DECOMPRESSED = 32 << 20
     OVERHEAD = 300
     """About the bytes that librdkafka keeps beside each message."""
