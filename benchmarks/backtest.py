@@ -1,9 +1,10 @@
 """The figures in docs/backtesting.md: results on real logs, and a backtest's cost beside a replay.
 
     python -m benchmarks.backtest results DATA
+    python -m benchmarks.backtest choices DATA
     python -m benchmarks.backtest cost DATA
 
-DATA is a folder that holds `movietweetings-100k` and `ml-latest-small`.
+DATA is a folder that holds `movietweetings-100k`, `ml-latest-small` and `online-retail`.
 """
 
 import argparse
@@ -41,6 +42,20 @@ def results(data: Path) -> None:
             for method in by_category["methods"]
         )
         print_table([name, *metrics, "Log-loss, `item` pool", "AUC, `item` pool"], rows)
+
+
+def choices(data: Path) -> None:
+    retail = [str(data / "online-retail/online_retail.csv.gz"), "--where=Quantity>0"]
+    rows = []
+    for name, arguments in {"Online Retail": retail, **real_logs(data)}.items():
+        given = [argument for argument in arguments if not argument.startswith("--segments")]
+        result = _backtest(*given, "--by=choices", "--segments=8")["choices"]
+        recalls = [f"{method['recall']:.2%}" for method in result["methods"].values()]
+        gain = "{value:+.2%} ({low:+.2%} to {high:+.2%})"
+        gains = [gain.format(**one["recall"]) for one in result["differences"].values()]
+        rows.append([name, *recalls, *gains, "yes" if result["helped"] else "no"])
+    methods = ["`segments`", "`bestsellers`", "`recency_frequency`"]
+    print_table(["Log", *methods, *(f"Gain on {one}" for one in methods[1:]), "Helped"], rows)
 
 
 def _backtest(*arguments: str) -> dict:
@@ -89,12 +104,14 @@ def _costs(name: str, arguments: list[str], runs: int) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("figures", choices=["results", "cost"])
-    parser.add_argument("data", type=Path, help="the folder of both data sets")
+    parser.add_argument("figures", choices=["results", "choices", "cost"])
+    parser.add_argument("data", type=Path, help="the folder of the data sets")
     parser.add_argument("--scale", type=float, default=1.0, help="of the simulated logs")
     parser.add_argument("--runs", type=int, default=3, help="to take the median of")
     given = parser.parse_args()
     if given.figures == "results":
         results(given.data)
+    elif given.figures == "choices":
+        choices(given.data)
     else:
         cost(given.data, given.scale, given.runs)

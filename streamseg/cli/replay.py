@@ -111,6 +111,8 @@ def _summarize(engine: "Engine", logs: "Logs", as_json: bool) -> None:
 
         show(segment_blocks(statistics, logs.rejected, logs.skipped))
         return
+    for notice in filter(None, [statistics.too_many_segments, statistics.only_overall_rate]):
+        log.info("%s", notice)
     summary = {
         "events": logs.accepted,
         "rejected": logs.rejected,
@@ -122,6 +124,9 @@ def _summarize(engine: "Engine", logs: "Logs", as_json: bool) -> None:
         "items": engine.item_count(),
         "categories": engine.category_count(),
         "model": engine.version,
+        "events_needed": statistics.events_needed,
+        "share_with_enough_events": statistics.share_with_enough_events,
+        "supported_segments": statistics.supported_segments,
         "segments": [asdict(profile) for profile in statistics.profiles()],
     }
     print(json.dumps(summary, allow_nan=False))

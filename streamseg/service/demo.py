@@ -1,4 +1,4 @@
-"""A simulated shop, sent through librdkafka's built-in cluster and the real service."""
+"""A shop with planted tastes, sent through librdkafka's built-in cluster and the real service."""
 
 import logging
 import tempfile
@@ -12,7 +12,7 @@ from streamseg.service.http.options import HttpOptions
 from streamseg.service.options import RunOptions
 from streamseg.service.single import run_single
 from streamseg.settings import Settings
-from streamseg.simulation import simulate
+from streamseg.simulation import simulate_tastes
 from streamseg.views.terminal import segment_blocks, show
 from streamseg_connectors.kafka.admin import Admin
 from streamseg_connectors.kafka.mock import builtin_cluster
@@ -24,19 +24,23 @@ _TOPIC = "shop"
 _HISTORY = 100_000
 """Events sent at once. Compressed, they fit in what the built-in cluster retains."""
 _LIVE_RATE = 500
+"""Events a second: enough to see the dashboard move, at little cost to a laptop."""
 
 
 def run_demo(http: HttpOptions | None, stop: threading.Event) -> None:
     """Show the segments of the shop's history. With ``http``, go on until stopped."""
-    events = simulate(users=3_000, segments=4, labels=("skip", "buy")).log.to_pylist()
+    events = simulate_tastes(users=6_000, segments=4, events=24).log.to_pylist()
     records: list[Record] = [(event["user"], orjson.dumps(event)) for event in events]
-    settings = Settings(labels=("skip", "buy"), segments=4)
+    settings = Settings(by="choices", segments=4)
     with builtin_cluster() as address, tempfile.TemporaryDirectory(prefix="streamseg-") as state:
         live = RunOptions(kafka=address, topic=[_TOPIC], state=state)
         connection = live.connection()
         Admin(connection).ensure(_TOPIC)
         writer = Writer(connection, _TOPIC)
-        log.info("Sending %s events of a simulated shop to a built-in Kafka.", f"{_HISTORY:,}")
+        log.info(
+            "Sending %s events of a shop with four planted tastes to a built-in Kafka.",
+            f"{_HISTORY:,}",
+        )
         writer.send(records[:_HISTORY])
         writer.flush()
         engine = run_single(live.model_copy(update={"until_end": True}), None, settings, stop)

@@ -1,6 +1,7 @@
 """Segments as text, and the tables and sentences that other results are made of."""
 
 import io
+import re
 import sys
 from collections.abc import Iterable, Iterator
 
@@ -10,12 +11,14 @@ from rich.table import Table
 from rich.text import Text
 
 from streamseg.engine.statistics import SegmentStatistics
-from streamseg.views.pictures import flags, shown_labels
+from streamseg.views.pictures import flags, notices, shown_labels
 
 Block = Text | Table
 
 _LABEL_WIDTH = 12
 """Four such columns still leave room for a description in 80."""
+
+_LIFT = "A lift of 2.0x: the segment chooses that twice as often as users do overall."
 
 _TEXT_WIDTH = 100
 """Of text that has no terminal to fit, such as a notebook's."""
@@ -34,24 +37,28 @@ def segment_blocks(
     if len(labels) == 2:  # One rate tells the other, and columns are scarce.
         del labels[0]
     profiles = statistics.profiles()
-    # Rates are counted out of sample, so a short log has none.
-    labels = [label for label in labels if any(label in one.label_rates for one in profiles)]
     table = new_table("Segment", "Users", "Share")
     for label in labels:
         table.add_column(printable(label), justify="right", max_width=_LABEL_WIDTH, no_wrap=True)
     table.add_column("What sets it apart", overflow="fold")
     for profile in profiles:
-        rates = (profile.label_rates.get(label) for label in labels)
-        traits = ", ".join([profile.kind] * (not profile.empty) + flags(profile))
+        rates = (profile.member_rates.get(label) for label in labels)
+        has_kind = statistics.model.by != "choices" and not profile.empty
+        traits = ", ".join([profile.kind] * has_kind + flags(profile))
+        description = printable(profile.description).plain
+        if profile.items:  # A line for each item can be read at a glance.
+            description = re.sub(r"(?<=\)[,;]) ", "\n", description)
         table.add_row(
             str(profile.id),
             f"{profile.users:,}",
             f"{profile.share:.1%}",
             *("-" if rate is None else f"{rate:.1%}" for rate in rates),
-            Text.assemble((traits, "bold"), ": ", printable(profile.description)),
+            Text.assemble((traits, "bold"), ": " * bool(traits), description),
         )
     yield Text(f"Model {statistics.model.version}: {counts}")
     yield table
+    if said := [_LIFT] * any(profile.items for profile in profiles) + notices(statistics):
+        yield Text("\n".join(said))
 
 
 def counted(number: int, noun: str) -> str:

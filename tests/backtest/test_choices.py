@@ -6,12 +6,16 @@ import pyarrow as pa
 import pytest
 
 from streamseg.backtest.choices import ChoiceBacktest
-from streamseg.backtest.replay import Replay
+from streamseg.backtest.replay import Replay, replay
+from streamseg.backtest.run import backtest
 from streamseg.backtest.timeline import Timeline
 from streamseg.engine.engine import Engine
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL, Batch
 from streamseg.settings import Settings
+from streamseg.simulation import SPAN, simulate_tastes
+from tests.support.backtests import with_column
+from tests.support.scenes import batch_of
 
 
 def timeline_of(user, item):
@@ -35,15 +39,15 @@ def replay_with(timeline, stops, segment_of):
     return Replay(Settings(), segment[timeline.user.codes], members, statistics)
 
 
-def plain_hits(timeline, backtest, group_of, since=lambda start: 0):
+def plain_hits(timeline, test, group_of, since=lambda start: 0):
     """``group_of(user, event, start)``, in the round from ``start``. None is no group."""
     user, item = timeline.user.codes.tolist(), timeline.item.codes.tolist()
     first = {}
     for event, pair in enumerate(zip(user, item, strict=True)):
         first.setdefault(pair, event)
     hits, lists = [], {}
-    for event in backtest.events.tolist():
-        start = max((stop for stop in backtest.stops if stop <= event), default=0)
+    for event in test.events.tolist():
+        start = max((stop for stop in test.stops if stop <= event), default=0)
         group = start and group_of(user[event], event, start)
         if (start, group) not in lists:
             past = [pair for pair, at in first.items() if since(start) <= at < start]
@@ -53,32 +57,32 @@ def plain_hits(timeline, backtest, group_of, since=lambda start: 0):
             order = {j: (-own[j] - n * len(pool) / len(past), -n, j) for j, n in pool.items()}
             lists[start, group] = sorted(pool, key=order.get)
         new = [j for j in lists[start, group] if first.get((user[event], j), event) >= event]
-        hits.append(item[event] in new[: backtest.offers])
+        hits.append(item[event] in new[: test.offers])
     return hits
 
 
 @pytest.mark.parametrize("window", [None, 500])
 def test_offers_agree_with_counting_the_past_afresh(window):
     timeline = timeline_of(*shop())
-    backtest = ChoiceBacktest(timeline, Settings(window=window and timedelta(microseconds=window)))
-    replay = replay_with(timeline, backtest.stops, lambda user: [7, 2, 40, -1][user % 4])
-    segment = replay.members[backtest.stops[-1]].tolist()
+    test = ChoiceBacktest(timeline, Settings(window=window and timedelta(microseconds=window)))
+    replayed = replay_with(timeline, test.stops, lambda user: [7, 2, 40, -1][user % 4])
+    segment = replayed.members[test.stops[-1]].tolist()
 
     def since(start):
         return start - window if window else 0
 
     by_segment = plain_hits(
-        timeline, backtest, lambda user, *_: segment[user] if segment[user] >= 0 else None, since
+        timeline, test, lambda user, *_: segment[user] if segment[user] >= 0 else None, since
     )
     assert 0 < sum(by_segment) < len(by_segment)
-    assert backtest.segments(replay).tolist() == by_segment
-    bestsellers = plain_hits(timeline, backtest, lambda *_: None, since)
-    assert backtest.baselines()["bestsellers"].tolist() == bestsellers
+    assert test.segments(replayed).tolist() == by_segment
+    bestsellers = plain_hits(timeline, test, lambda *_: None, since)
+    assert test.baselines()["bestsellers"].tolist() == bestsellers
 
 
 def test_recency_and_frequency_groups_agree_with_cutting_the_past_afresh():
     timeline = timeline_of(*shop(events=700, users=25))
-    backtest, user = ChoiceBacktest(timeline, Settings()), timeline.user.codes
+    test, user = ChoiceBacktest(timeline, Settings()), timeline.user.codes
 
     def figures(who, event):
         own = np.flatnonzero(user[:event] == who)
@@ -88,13 +92,13 @@ def test_recency_and_frequency_groups_agree_with_cutting_the_past_afresh():
         everyone = [figures(other, start) for other in set(user[:start])]
         return tuple((np.quantile(everyone, [1 / 3, 2 / 3], axis=0) < figures(who, event)).sum(0))
 
-    expected = plain_hits(timeline, backtest, group_of)
-    assert backtest.baselines()["recency_frequency"].tolist() == expected
+    expected = plain_hits(timeline, test, group_of)
+    assert test.baselines()["recency_frequency"].tolist() == expected
 
 
 def test_only_a_known_users_first_choice_of_an_item_is_predicted():
-    backtest = ChoiceBacktest(timeline_of(list("aabab"), list("xxxyy")), Settings())
-    assert (backtest.events.tolist(), backtest.offers) == ([3, 4], 1)
+    test = ChoiceBacktest(timeline_of(list("aabab"), list("xxxyy")), Settings())
+    assert (test.events.tolist(), test.offers) == ([3, 4], 1)
 
 
 def test_a_log_in_which_nobody_chooses_twice_is_refused():
@@ -104,8 +108,8 @@ def test_a_log_in_which_nobody_chooses_twice_is_refused():
 
 def result_for(user, item, segment_of):
     timeline = timeline_of(user, item)
-    backtest = ChoiceBacktest(timeline, Settings())
-    return backtest.result([replay_with(timeline, backtest.stops, segment_of)])
+    test = ChoiceBacktest(timeline, Settings())
+    return test.result([replay_with(timeline, test.stops, segment_of)])
 
 
 def test_the_true_tastes_help_and_segments_drawn_by_lot_do_not():
@@ -136,3 +140,45 @@ def test_where_no_method_ever_hits_there_is_still_a_verdict():
     result = result_for(np.arange(400) % 4, np.arange(400), lambda user: user)
     assert (result.helped, result.methods["segments"].lift) == (False, None)
     assert "and the bestsellers none" in result.reasons[0]
+
+
+def backtest_of(log, **given):
+    return backtest([batch_of(log)], Settings.parse(given), em=False).to_dict()
+
+
+def test_a_log_with_no_labels_is_asked_about_its_next_items():
+    result = backtest_of(simulate_tastes(users=800).log)
+    assert list(result["choices"]["methods"]) == ["segments", "bestsellers", "recency_frequency"]
+    assert result["choices"]["methods"]["segments"]["lift"] > 1.2
+    assert (result["helped"], result["verdict"]) == (True, "Segmenting helped.")
+    assert "methods" not in result
+
+
+@pytest.mark.parametrize("segments", ["auto", 8])
+def test_choices_that_are_pure_noise_give_no_lift(segments):
+    result = backtest_of(simulate_tastes(users=800, focus=0).log, segments=segments)
+    assert result["choices"]["methods"]["segments"]["lift"] < 1.02
+    assert result["verdict"] == "Segmenting did not help."
+
+
+def test_both_asks_both_questions():
+    log = simulate_tastes(users=400, labels=("no", "yes")).log
+    result = backtest_of(log, by="both", segments=4)
+    assert result["choices"]["helped"]
+    assert result["success_rate"] == np.mean(log["label"].to_numpy() == "yes")
+    assert "choices" not in backtest_of(log, segments=4)
+
+
+def test_changing_later_events_changes_no_earlier_offer():
+    log, kept = simulate_tastes(users=400).log, 4500
+    other = simulate_tastes(users=700, items=3000, segments=2, seed=1).log
+    other = with_column(other, "time", other["time"].to_numpy() + SPAN)
+    settings, hits = Settings(by="choices", pool="choice", segments=4), []
+    for version in (log, log[:kept], pa.concat_tables([other, log[:kept]])):
+        timeline = Timeline.read([batch_of(version)], None)
+        test = ChoiceBacktest(timeline, settings)
+        by_segment = test.segments(replay(timeline, settings, stops=test.stops))
+        every = {"segments": by_segment, **test.baselines()}
+        hits.append({name: hit[test.events < kept].tolist() for name, hit in every.items()})
+    assert hits[0] == hits[1] == hits[2]
+    assert hits[0]["segments"] != hits[0]["bestsellers"]

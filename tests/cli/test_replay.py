@@ -14,6 +14,7 @@ import sys
 import pyarrow.parquet as pq
 import pytest
 
+from streamseg.simulation import simulate
 from tests.support.logs import write
 
 HEADER = "user,item,label\n"
@@ -229,6 +230,17 @@ def test_skipped_rows_are_counted_apart_from_rejects(cli, tmp_path):
     assert [summary[key] for key in ("events", "skipped", "rejected")] == [180, 20, 1]
     shown = cli("replay", "log.csv", "--where", "item!=i0").stdout
     assert "20 skipped by --where, 1 rejected" in shown
+
+
+def test_a_new_state_ends_with_the_same_segments_in_any_order_of_rows(cli, tmp_path):
+    events = simulate(users=400, segments=4, missing=0.7, events=3).log
+    segments = []
+    for ordered in (events, events.sort_by("user")):
+        pq.write_table(ordered, tmp_path / "log.parquet")
+        cli("replay", "log.parquet", "--snapshot-every", 500, "--segments", 4, "--out", "u.csv")
+        segments.append({row["user"]: row["segment"] for row in rows_of(tmp_path / "u.csv")})
+    assert segments[0] == segments[1]
+    assert set(segments[0].values()) == set("0123")
 
 
 def test_export_shows_control_codes_to_a_terminal_and_hands_them_to_a_pipe(cli, tmp_path):

@@ -1,6 +1,7 @@
 import json
 import re
 
+from streamseg.simulation import TASTES
 from tests.support.service import Service
 
 
@@ -10,6 +11,7 @@ def test_the_demo_shows_segments_and_a_lookup_and_leaves_nothing_behind(cli, tmp
 
     assert "100,000 events" in shown
     assert len(re.findall(r"^\d+ +[\d,]+ +\d+\.\d%", shown, re.MULTILINE)) == 4
+    assert all(taste.capitalize() in shown for taste in TASTES[:4])
     assert lookup["segment"] in range(4)
     assert not list(tmp_path.iterdir())
 

@@ -52,7 +52,7 @@ class Tab:
         self.page.goto(address)
 
     def card(self, title):
-        return self.page.locator(".card", has=self.page.locator(f"h2:text-is('{title}')"))
+        return self.page.locator(".card", has=self.page.locator(f'h2:text-is("{title}")'))
 
     def layout_faults(self):
         """What a reader would trip over, in windows from wide to narrow."""

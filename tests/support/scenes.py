@@ -8,7 +8,7 @@ import pyarrow as pa
 from streamseg.engine.engine import Engine
 from streamseg.events.batch import NO_LABEL, Batch
 from streamseg.settings import Settings
-from streamseg.simulation import simulate
+from streamseg.simulation import simulate, simulate_tastes
 
 HOSTILE = [
     "</script><script>document.title='broken'</script>",
@@ -35,6 +35,15 @@ def scene(name):
     if name == "3,000 categories":
         log = simulate(users=800, segments=2, categories=3000, missing=0.98, events=2).log
         return log, {"segments": 12}
+    if name == "tastes":
+        return simulate_tastes(users=600, segments=8, events=30).log, {"segments": 8}
+    if name == "tastes, no categories":
+        log = simulate_tastes(users=300, segments=2, categories=1).log.drop_columns("title")
+        return log, {"segments": 2}
+    if name == "hostile titles":
+        shop = simulate_tastes(users=900, segments=2, items=20, events=10, labels=HOSTILE_LABELS)
+        log = _renamed(_renamed(shop.log, "title", HOSTILE), "category", HOSTILE)
+        return log, {"segments": 2, "by": "both"}
     log = simulate(users=300, segments=3, categories=len(HOSTILE), labels=HOSTILE_LABELS).log
     if name == "purchases":
         log = log.set_column(2, "label", pa.array([NO_LABEL] * len(log)))
@@ -44,6 +53,7 @@ def scene(name):
 
 
 SCENES = ["2 segments, 1 category", "12 segments", "3,000 categories", "purchases", "hostile names"]
+CHOICE_SCENES = ["tastes", "tastes, no categories", "hostile titles"]
 
 
 def _renamed(log, column, names):
@@ -53,11 +63,17 @@ def _renamed(log, column, names):
 
 
 def batch_of(log):
-    user, item, label, category = (
-        log[name].combine_chunks() for name in ("user", "item", "label", "category")
+    columns = {name: log[name].combine_chunks() for name in log.column_names}
+    offsets = np.arange(len(log) + 1, dtype=np.int32)
+    return Batch(
+        columns["user"],
+        columns["item"],
+        columns.get("label", pa.array([NO_LABEL] * len(log))),
+        log["time"].to_numpy() * 1_000_000,
+        pa.ListArray.from_arrays(offsets, columns["category"]),
+        title=columns.get("title"),
+        labelled="label" in columns,
     )
-    categories = pa.ListArray.from_arrays(np.arange(len(log) + 1, dtype=np.int32), category)
-    return Batch(user, item, label, log["time"].to_numpy() * 1_000_000, categories)
 
 
 @cache

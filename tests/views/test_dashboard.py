@@ -11,7 +11,15 @@ from streamseg.service.http.server import serving
 from streamseg.service.http.source import EngineSource, Status
 from streamseg.settings import Settings
 from streamseg.views.pictures import picture_data
-from tests.support.scenes import HOSTILE, HOSTILE_USERS, SCENES, batch_of, engine_of, scene
+from tests.support.scenes import (
+    CHOICE_SCENES,
+    HOSTILE,
+    HOSTILE_USERS,
+    SCENES,
+    batch_of,
+    engine_of,
+    scene,
+)
 
 
 @contextmanager
@@ -49,6 +57,26 @@ def test_the_dashboard_shows_the_model_and_reads_well(tab, name):
         assert tab.layout_faults() == []
 
 
+@pytest.mark.parametrize("name", CHOICE_SCENES)
+def test_segments_by_choices_show_their_items_and_a_map(tab, name):
+    engine = engine_of(name)
+    profiles = engine.statistics().profiles()
+    with dashboard(tab, engine) as page:
+        lists = tab.card("What each segment chooses").locator("section")
+        expect(lists).to_have_count(len(profiles))
+        for shown, profile in zip(lists.all(), profiles, strict=True):
+            names = shown.locator("ol").first.locator(".name").all_text_contents()
+            assert names == [item.title or item.item for item in profile.items[: len(names)]]
+            expect(shown.locator("b").first).to_have_text(f"{profile.items[0].lift:.1f}\xd7")
+        expect(tab.card("Map of users").locator(".pin text")).to_have_text(
+            [str(profile.id) for profile in profiles]
+        )
+        expect(tab.card("Categories' lift")).to_be_visible(visible=len(engine.categories) > 1)
+        expect(tab.card("Density of scores")).to_be_visible(visible=engine.settings.by == "both")
+        expect(page.locator("img, main script")).to_have_count(0)
+        assert tab.layout_faults() == []
+
+
 def test_it_follows_a_service_from_before_its_first_model_until_it_stops(tab):
     engine = Engine(Settings(segments=2))
     with dashboard(tab, engine) as page:
@@ -57,6 +85,7 @@ def test_it_follows_a_service_from_before_its_first_model_until_it_stops(tab):
         assert tab.layout_faults() == []
         engine.ingest(batch_of(scene("2 segments, 1 category")[0]))
         expect(look_up(page, "u1")).to_contain_text("has no segment yet")
+        expect(page.locator("#answer")).to_contain_text("No model has been fitted yet")
         engine.snapshot()
         expect(tile(page, "Model")).to_have_text("1")
         expect(tab.card("Segments").locator("tbody tr")).to_have_count(2)

@@ -38,6 +38,34 @@ def test_the_report_shows_the_result_and_reads_well(tab, open_report, name):
     assert tab.layout_faults() == []
 
 
+@pytest.mark.parametrize(("name", "questions"), [("tastes", 1), ("hostile titles", 2)])
+def test_the_report_shows_each_question_that_was_asked(tab, open_report, name, questions):
+    result = open_report(name, "--segments", 3, "--no-em")
+    choices = result["choices"]
+
+    expect(tab.page.locator(".verdict")).to_have_count(questions)
+    expect(tab.page.locator(".verdict h2").first).to_contain_text(choices["verdict"])
+    recalls = tab.card("Next items").locator("td:nth-child(2)")
+    expect(recalls).to_have_text([f"{m['recall']:.2%}" for m in choices["methods"].values()])
+    expect(tab.card("Next items by number of segments").locator("tbody tr")).to_have_count(2)
+    expect(tab.card("Methods")).to_have_count(questions - 1)
+    expect(tab.card("Map of users")).to_be_visible()
+    assert tab.layout_faults() == []
+
+
+def test_replay_and_export_write_the_same_segments(cli, tmp_path, tab):
+    path = saved(scene("tastes")[0], tmp_path)
+    cli("replay", path, "--segments", 13, "--state", "state", "--report", "replay.html")
+    assert cli("export", "--state", "state", "--report", "export.html").stdout == ""
+    pages = []
+    for name in ("replay.html", "export.html"):
+        tab.open((tmp_path / name).as_uri())
+        expect(tab.card("Segments").locator("tbody tr")).to_have_count(13)
+        pages.append(tab.page.locator("main").inner_html())
+    assert pages[0] == pages[1]
+    assert tab.layout_faults() == []
+
+
 def test_names_stay_text(tab, open_report):
     open_report("hostile names", "--segments", 2)
     names = tab.card("Segments by category").locator("td .name").all_text_contents()

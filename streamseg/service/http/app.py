@@ -17,6 +17,7 @@ from streamseg import __version__
 from streamseg.engine.records import Lookup
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.events.values.ids import id_text
+from streamseg.model.choices.summary import MOST_ITEMS
 from streamseg.service.http import schema
 from streamseg.service.http.operations import add_operation_routes
 from streamseg.service.http.replies import (
@@ -45,6 +46,8 @@ _ID = {
     "description": "Any text, percent-encoded as UTF-8.",
     "schema": {"type": "string"},
 }
+_SegmentId = Annotated[int, Path(alias="id", ge=-(2**63), lt=2**63)]
+_SEGMENT_PROBLEMS = schema.problems({404: "No such segment.", 422: "A malformed parameter."})
 
 
 def build_app(
@@ -213,20 +216,41 @@ def _add_segment_routes(app: FastAPI, source: Source) -> None:
         "/v1/segments/{id}/users",
         tags=["segments"],
         response_model=schema.Members,
-        responses=schema.problems({404: "No such segment.", 422: "A malformed parameter."}),
+        responses=_SEGMENT_PROBLEMS,
     )
     async def list_members(
-        segment: Annotated[int, Path(alias="id", ge=-(2**63), lt=2**63)],
+        segment: _SegmentId,
         after: Annotated[str, Query(description="The previous page's `next`.")] = "",
         limit: Annotated[int, Query(ge=1, le=schema.MAX_PAGE)] = 1000,
     ) -> Response:
         """A segment's users, a page at a time."""
         page = await source.members(segment, after, limit + 1)
         if page is None:
-            return problem(404, f"there is no segment {segment}; /v1/segments lists them")
+            return _no_segment(segment)
         version, users = page
         last = users[limit - 1] if len(users) > limit else None
         return reply({"model": version, "segment": segment, "users": users[:limit], "next": last})
+
+    @app.get(
+        "/v1/segments/{id}/items",
+        tags=["segments"],
+        response_model=schema.SegmentItems,
+        responses=_SEGMENT_PROBLEMS,
+    )
+    async def list_items(
+        segment: _SegmentId, limit: Annotated[int, Query(ge=1, le=schema.MAX_PAGE)] = MOST_ITEMS
+    ) -> Response:
+        """The items that set a segment apart. There are none under `--by labels`."""
+        model = (await source.statistics()).model
+        if model is None or segment not in model.ids:
+            return _no_segment(segment)
+        choices = model.choices
+        items = choices.summary.items(model.ids.index(segment), limit) if choices else []
+        return reply({"model": model.version, "segment": segment, "items": items})
+
+
+def _no_segment(segment: int) -> Response:
+    return problem(404, f"there is no segment {segment}; /v1/segments lists them")
 
 
 def _add_dashboard(app: FastAPI, source: Source, status: Callable[[], Status]) -> None:
@@ -256,5 +280,8 @@ def _describe(statistics: SegmentStatistics) -> Response:
             "users": statistics.users,
             "unassigned": statistics.unassigned,
             "segments": statistics.profiles(),
+            "events_needed": statistics.events_needed,
+            "share_with_enough_events": statistics.share_with_enough_events,
+            "supported_segments": statistics.supported_segments,
         }
     )

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt, StrictStr
 
+from streamseg.model.choices.summary import ItemLift
 from streamseg.model.profile import Profile
 
 MAX_BATCH = 10_000
@@ -60,6 +61,20 @@ class Segments(Body):
     """The segments' users and the unassigned ones together."""
     unassigned: int
     segments: list[Profile]
+    events_needed: int | None
+    """After so many events, 90% of users are in the right segment. Null if that is unknown."""
+    share_with_enough_events: float | None
+    """The share of users who have that many."""
+    supported_segments: int | None
+    """How many segments the data bears out, however many were asked for."""
+
+
+class SegmentItems(Body):
+    """The items that set a segment apart, the most telling first."""
+
+    model: Version
+    segment: int
+    items: list[ItemLift]
 
 
 class Members(Body):

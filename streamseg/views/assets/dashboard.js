@@ -95,7 +95,7 @@ function describeUser({ user, segment, confidence, events, scores, model, reason
     hint(`${facts.filter(Boolean).join(" · ")}. Scores by category:`),
     html(
       "ul",
-      { class: "scores" },
+      { class: "chips" },
       chips,
       more > 0 && html("li", {}, `${format.whole(more)} more`),
     ),

@@ -54,18 +54,20 @@ function numberFormat(options) {
 const places = (count) => ({ minimumFractionDigits: count, maximumFractionDigits: count });
 const signed = { signDisplay: "exceptZero" };
 
-const times = (spell) => (value) => spell(value) + (value == null ? "" : "×");
+const multiple = (spell) => (value) => spell(value) + (value == null ? "" : "×");
 
 const format = {
   whole: numberFormat(places(0)),
   short: numberFormat({ notation: "compact", maximumSignificantDigits: 3 }),
   tick: numberFormat({ maximumSignificantDigits: 4 }),
+  one: numberFormat(places(1)),
   three: numberFormat(places(3)),
   four: numberFormat(places(4)),
   share: numberFormat({ style: "percent", ...places(1) }),
+  wholeShare: numberFormat({ style: "percent", ...places(0) }),
   fineShare: numberFormat({ style: "percent", ...places(2) }),
-  times: times(numberFormat({ maximumSignificantDigits: 2, minimumSignificantDigits: 2 })),
-  fineTimes: times(numberFormat(places(2))),
+  times: multiple((value) => (value >= 10 ? format.whole : format.one)(value)),
+  fineTimes: multiple(numberFormat(places(2))),
   shareTick: numberFormat({ style: "percent", maximumSignificantDigits: 3 }),
   signedOne: numberFormat({ ...signed, ...places(1) }),
   signedTwo: numberFormat({ ...signed, ...places(2) }),
@@ -86,22 +88,24 @@ function tiles(entries) {
 /**
  * Adds a card for each panel to `parent`, and returns a function that shows data in them.
  * A panel is `{title, caption, wide, when(data), draw(data, width)}`; it is hidden unless `when`.
+ * `wide` may be a function of the data too.
  */
 function cards(parent, panels) {
   let shown;
-  const bodies = panels.map(({ title, caption, wide }) => {
+  const bodies = panels.map(({ title, caption }) => {
     const body = html("div", { class: "body" });
     const heading = [html("h2", {}, title), caption && hint(caption)];
-    parent.append(html("section", { class: wide ? "card wide" : "card" }, heading, body));
+    parent.append(html("section", { class: "card" }, heading, body));
     return body;
   });
 
   function show(data) {
     shown = data;
-    panels.forEach(({ when, draw }, index) => {
+    panels.forEach(({ when, wide, draw }, index) => {
       const body = bodies[index];
       body.parentNode.hidden = when?.(data) === false;
       if (body.parentNode.hidden) return;
+      body.parentNode.classList.toggle("wide", wide instanceof Function ? wide(data) : !!wide);
       const content = html("div", {}, draw(data, Math.max(body.clientWidth, NARROWEST)));
       // Leaving an unchanged card alone keeps the reader's selection and tooltip.
       if (!content.isEqualNode(body.firstChild)) body.replaceChildren(content);

@@ -1,6 +1,11 @@
 // The pictures of a model, shared by the report and the dashboard. `views/pictures.py` makes
 // the data.
 
+const SHOWN_ITEMS = 8;
+const MAP_STEPS = 1000;
+/** A segment's id goes to the best of so many of its dots. */
+const LABEL_TRIES = 60;
+
 const COLORS = [
   "#3b74d9",
   "#e8862a",
@@ -28,37 +33,107 @@ function badge(id) {
 
 const legend = (ids) => html("p", { class: "legend" }, "Segments", ids.map(badge));
 
-function segmentTable({ segments, labels }) {
+function meter(share, id) {
+  const style = { width: `${100 * share}%`, background: colorOf(id) };
+  return html("span", { class: "meter" }, html("span", { style }));
+}
+
+function segmentTable({ segments, labels, notices }) {
   const largest = Math.max(...segments.map(({ share }) => share)) || 1;
-  const rows = segments.map(({ id, users, share, kind, flags, rates, description }) => {
-    const style = { width: `${(100 * share) / largest}%`, background: colorOf(id) };
-    return [
-      badge(id),
-      format.whole(users),
-      [format.share(share), html("span", { class: "meter" }, html("span", { style }))],
-      ...rates.map(format.share),
-      [kind, flags.map((flag) => html("span", { class: "flag" }, flag))],
+  const rows = segments.map(({ id, users, share, kind, flags, rates, description }) => [
+    badge(id),
+    format.whole(users),
+    [format.share(share), meter(share / largest, id)],
+    ...rates.map(format.share),
+    html(
+      "td",
+      { class: "prose" },
       html(
-        "td",
-        { class: "prose" },
-        html("span", { title: description }, withoutControls(description)),
+        "div",
+        { title: description },
+        kind && html("span", { class: "flag kind" }, kind),
+        flags.map((flag) => html("span", { class: "flag" }, flag)),
+        withoutControls(description),
       ),
+    ),
+  ]);
+  const headings = ["Segment", "Users", "Share", ...labels.map(named), "What sets it apart"];
+  return [
+    table(headings, rows, { text: [0, headings.length - 1], kind: "profiles" }),
+    labels.length > 0 && hint("A label's column is its rate among the segment's members."),
+    notices.map(hint),
+  ];
+}
+
+/** An item by its title, if it has one. The tooltip has its id. */
+function itemName({ item, title }) {
+  const name = named(title ?? item);
+  if (title != null) name.title += ` (${item})`;
+  return name;
+}
+
+function segmentItems({ segments }) {
+  const shown = (items) => items.slice(0, SHOWN_ITEMS);
+  const largest = Math.max(...segments.flatMap(({ items }) => shown(items).map(({ lift }) => lift)));
+  const lists = segments.map(({ id, users, items, category_lifts, item_rates }) => {
+    const chosen = shown(items).map(({ share, pool_share, lift, ...item }) => {
+      const title = `${format.shareTick(share)} of its choices, ${format.shareTick(pool_share)} of all`;
+      const bar = meter(Math.log(lift) / Math.log(largest), id);
+      return html("li", { title }, itemName(item), bar, html("b", {}, format.times(lift)));
+    });
+    const rated = item_rates.map(({ label, rate, pool_rate, ...item }) => {
+      const rates = `${format.wholeShare(rate)} vs ${format.wholeShare(pool_rate)}`;
+      return html("li", {}, itemName(item), html("i", {}, named(label)), html("b", {}, rates));
+    });
+    const categories = category_lifts.map(({ category, lift }) =>
+      html("li", {}, named(category), html("b", {}, format.times(lift))),
+    );
+    return html(
+      "section",
+      {},
+      html("h3", {}, badge(id), ` ${format.whole(users)} user${users === 1 ? "" : "s"}`),
+      chosen.length ? html("ol", {}, chosen) : hint("It chooses no item more than others do."),
+      categories.length > 0 && html("ul", { class: "chips" }, categories),
+      rated.length > 0 && [hint("Rates these otherwise than the pool:"), html("ol", {}, rated)],
+    );
+  });
+  return html("div", { class: "items" }, lists);
+}
+
+/** A dot for each user, and a segment's id where its users are thickest. */
+function userMap({ map, segments }, width) {
+  const [height, edge] = [Math.min(0.85 * width, 440), 14];
+  const x = scale([0, MAP_STEPS], [edge, width - edge]);
+  const y = scale([0, MAP_STEPS], [height - edge, edge]);
+  const taken = [];
+  const layers = Object.entries(map).map(([id, places]) => {
+    const dots = places.flatMap((place, at) => (at % 2 ? [] : [[x(place), y(places[at + 1])]]));
+    const around = (dot, others, reach) =>
+      others.filter(([a, b]) => Math.max(Math.abs(a - dot[0]), Math.abs(b - dot[1])) < reach).length;
+    const [spot] = dots
+      .slice(0, LABEL_TRIES)
+      .filter((dot) => !around(dot, taken, 2 * edge))
+      .map((dot) => [dot, around(dot, dots, 3 * edge)])
+      .sort((a, b) => b[1] - a[1])
+      .map(([dot]) => dot);
+    if (spot) taken.push(spot);
+    const { description } = segments.find((segment) => segment.id === Number(id));
+    const title = () => tooltip(`Segment ${id}: ${withoutControls(description)}`);
+    const outline = dots.map(([a, b]) => `M${a.toFixed(1)} ${b.toFixed(1)}h0`).join("");
+    return [
+      svg("path", { class: "dots", d: outline, stroke: colorOf(id) }, title()),
+      spot &&
+        svg(
+          "g",
+          { class: "pin" },
+          title(),
+          svg("circle", { cx: spot[0], cy: spot[1], r: 11, fill: colorOf(id) }),
+          label(spot[0], spot[1] + 4, id),
+        ),
     ];
   });
-  const headings = [
-    "Segment",
-    "Users",
-    "Share",
-    ...labels.map(named),
-    "Kind",
-    "What sets it apart",
-  ];
-  const text = [0, headings.length - 2, headings.length - 1];
-  return [
-    table(headings, rows, { text, kind: "profiles" }),
-    labels.length > 0 &&
-      hint("Label columns count each event under the segment that its user held before it."),
-  ];
+  const [dots, pins] = [0, 1].map((part) => layers.map((layer) => layer[part]));
+  return chart({ width, height }, "A map of users, coloured by segment", dots, pins);
 }
 
 /** The scores below which these shares of a curve's area lie. */
@@ -123,16 +198,18 @@ function scoreDensity({ density, heat }, width) {
   );
 }
 
-function heatMap({ segments, heat }, width) {
-  const { categories, deviations, total, above, below } = heat;
-  const strongest = Math.max(0.25, ...deviations.flat().map(Math.abs));
+/** `strengthOf` turns a value into a signed size. `spellings` are a long and a short form of it. */
+function heatMap(segments, heat, strengthOf, spellings, width) {
+  const { categories, values, total, above, below } = heat;
+  const sizeOf = (value) => (value == null ? 0 : strengthOf(value));
+  const strongest = Math.max(0.25, ...values.flat().map((value) => Math.abs(sizeOf(value))));
   const room = (width - 120) / segments.length;
-  const spell = room >= 44 ? format.signedTwo : room >= 33 ? format.signedOne : () => "";
+  const spell = room >= 46 ? spellings[0] : room >= 34 ? spellings[1] : () => "";
   const rows = categories.map((category, row) => [
     named(category),
-    ...deviations[row].map((value, column) => {
-      const title = `Segment ${segments[column].id}: ${format.signedTwo(value)}`;
-      return shaded(spell(value), value / strongest, title);
+    ...values[row].map((value, column) => {
+      const title = `Segment ${segments[column].id}: ${spellings[0](value)}`;
+      return shaded(spell(value), sizeOf(value) / strongest, title);
     }),
   ]);
   const chosen = `The ${categories.length} of ${format.whole(total)} categories in which they differ most.`;
@@ -151,6 +228,16 @@ function heatMap({ segments, heat }, width) {
   ];
 }
 
+function deviationMap({ segments, heat }, width) {
+  return heatMap(segments, heat, (value) => value, [format.signedTwo, format.signedOne], width);
+}
+
+/** Shaded by the lift's logarithm, so that half as often weighs as much as twice as often. */
+function liftMap({ segments, lifts }, width) {
+  const strengthOf = (lift) => Math.log2(Math.max(lift, 1 / 4));
+  return heatMap(segments, lifts, strengthOf, [format.times, format.one], width);
+}
+
 const hasModel = ({ segments }) => segments.length > 0;
 
 const MODEL_PANELS = [
@@ -162,15 +249,35 @@ const MODEL_PANELS = [
   },
   { title: "Segments", when: hasModel, draw: segmentTable, wide: true },
   {
+    title: "Map of users",
+    caption: "A sample of users. Those who choose alike lie close; the axes mean nothing.",
+    when: ({ map }) => map != null,
+    draw: userMap,
+    wide: ({ lifts }) => lifts == null,
+  },
+  {
+    title: "Categories' lift",
+    caption: "A category's share of a segment's choices, over its share of everyone's.",
+    when: ({ lifts }) => lifts != null,
+    draw: liftMap,
+  },
+  {
+    title: "What each segment chooses",
+    caption: "Lift: an item's share of a segment's choices, over its share of everyone's.",
+    when: ({ map }) => map != null,
+    draw: segmentItems,
+    wide: true,
+  },
+  {
     title: "Density of scores",
     caption: "Stacked by segment. Below: medians, middle 50% and 80%.",
-    when: hasModel,
+    when: ({ density }) => density != null,
     draw: scoreDensity,
   },
   {
     title: "Segments by category",
     caption: "Distance from the pool, in standard deviations of one event.",
-    when: hasModel,
-    draw: heatMap,
+    when: ({ heat }) => heat != null,
+    draw: deviationMap,
   },
 ];

@@ -10,6 +10,7 @@ from streamseg.engine.engine import Engine
 from streamseg.service.http.source import Status
 from streamseg.settings import Settings
 from tests.support.cluster import batch_of
+from tests.support.scenes import engine_of
 from tests.support.streams import click, segments
 
 ODD_IDS = ["a/b", "/a//b/", "名前 é", "a%2Fb", "a+b?c#d", "a\nb", "007", "users:lookup", "é" * 1024]
@@ -106,6 +107,18 @@ def test_a_wrong_segment_or_page_gets_a_reason(engine, connect, path, status):
     assert (answer.status_code, type(answer.json()["detail"])) == (status, str)
 
 
+def test_a_segments_items_go_on_from_those_of_its_profile(engine, connect):
+    assert connect(engine).get("/v1/segments/0/items").json()["items"] == []
+    client = connect(engine_of("tastes"))
+    for profile in client.get("/v1/segments").json()["segments"]:
+        path = f"/v1/segments/{profile['id']}/items"
+        items = client.get(path).json()["items"]
+        assert len(items) > len(profile["items"]) > 0
+        assert items[: len(profile["items"])] == profile["items"]
+        assert client.get(path, params={"limit": 2}).json()["items"] == items[:2]
+    assert client.get("/v1/segments/0/items?limit=0").status_code == 422
+
+
 def test_every_route_answers_before_the_first_model(connect):
     engine = Engine(Settings())
     client = connect(engine)
@@ -150,6 +163,7 @@ def test_the_schema_is_valid_lists_the_public_routes_and_describes_the_answers(e
         "/v1/users:lookup": [client.post("/v1/users:lookup", json={"users": ["u1", "x"]})],
         "/v1/segments": [client.get("/v1/segments")],
         "/v1/segments/{id}/users": [client.get(f"/v1/segments/{n}/users") for n in (0, 9, "x")],
+        "/v1/segments/{id}/items": [client.get(f"/v1/segments/{n}/items") for n in (0, 9)],
         "/healthz": [client.get("/healthz")],
         "/readyz": [client.get("/readyz")],
     }
