@@ -1,6 +1,11 @@
 """Array types, and growth by doubling."""
 
+import math
+import sys
 import weakref
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,21 +26,63 @@ Arrays = dict[str, NDArray[Any]]
 
 T = TypeVar("T", bound=np.generic)
 
-_lineages: dict[int, object] = {}  # by the id of an array that owns its memory
+_LARGE = 4 << 20
+"""Bytes from which an array has space to grow into. A smaller one is copied in a millisecond."""
+_SPACE = 8
+"""That space as a multiple of the array, or of 32 MB. It costs addresses, but no memory."""
+
+# Both are keyed by the id of the array that owns the memory.
+_lineages: dict[int, object] = {}
+_growing: weakref.WeakValueDictionary[int, NDArray[Any]] = weakref.WeakValueDictionary()
 
 
 def with_room(array: NDArray[T], rows: int, fill: int = 0) -> NDArray[T]:
-    """``array`` if it has that many rows, or else a copy with at least twice its room."""
+    """``array`` if it has that many rows, or else an equal one with at least twice its room."""
     if rows <= len(array):
         return array
-    # Zeroed pages cost no memory until they are written.
-    grown = np.zeros((max(rows, 2 * len(array)), *array.shape[1:]), array.dtype)
-    grown[: len(array)] = array
+    grown = lengthened(array, max(rows, 2 * len(array)))
     if fill:
         grown[len(array) :] = fill
-    if (token := _lineages.get(id(_owner(array)))) is not None:
-        _join_lineage(grown, token)
     return grown
+
+
+def lengthened(array: NDArray[T], rows: int) -> NDArray[T]:
+    """``array`` with zeros up to so many rows. It is copied only if it has no space for them."""
+    owner = _owner(array)
+    if _growing.get(id(owner)) is array and rows <= len(owner):
+        grown = _growing[id(owner)] = owner[:rows]
+        return grown
+    grown = growable_zeros((rows, *array.shape[1:]), array.dtype)
+    grown[: len(array)] = array
+    if (token := _lineages.get(id(owner))) is not None:
+        _join_lineage(_owner(grown), token)
+    return grown
+
+
+def growable_zeros(shape: tuple[int, ...], dtype: np.dtype[T]) -> NDArray[T]:
+    """Zeros that can be ``lengthened`` with no copy, and so with no pause and no peak in memory."""
+    size = math.prod(shape) * dtype.itemsize
+    if size >= _LARGE and _addresses_are_free():
+        with suppress(MemoryError):
+            rows = _SPACE * shape[0] * max(size, 32 << 20) // size
+            owner = np.zeros((rows, *shape[1:]), dtype)
+            array = _growing[id(owner)] = owner[: shape[0]]
+            return array
+    return np.zeros(shape, dtype)
+
+
+@cache
+def _addresses_are_free() -> bool:
+    """Whether zeroed pages count against no limit until they are written."""
+    if sys.platform != "linux":
+        return False
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    with suppress(OSError):
+        is_strict = Path("/proc/sys/vm/overcommit_memory").read_text().strip() == "2"
+        return not is_strict and set(limits) == {resource.RLIM_INFINITY}
+    return False
 
 
 def lineage(array: NDArray[Any]) -> object:

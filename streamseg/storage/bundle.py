@@ -17,12 +17,14 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from streamseg.columnar.arrays import Arrays
+from streamseg.columnar.arrays import Arrays, growable_zeros
 from streamseg.errors import StateError
 
 FORMAT = 2
 
 _MANIFEST = "manifest.json"
+_READ = 1 << 18
+"""Bytes that are read at a time: few enough to be summed and copied from the processor's cache."""
 # What zipfile and numpy raise for bytes that are not what was written.
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -133,7 +135,13 @@ def _write_array(member: IO[bytes], array: Pieces) -> None:
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
     with archive.open(name) as member:
-        array: NDArray[Any] = npy.read_array(member, allow_pickle=False)
+        npy.read_magic(member)
+        shape, _, dtype = npy.read_array_header_1_0(member)
+        array = growable_zeros(shape, dtype)
+        data = array.reshape(-1).view(np.uint8)  # which objects refuse, so no pickle is ever read
+        for start in range(0, len(data), _READ):
+            piece = data[start : start + _READ]
+            piece.data[:] = member.read(len(piece))
         # zipfile verifies the checksum only at the member's end.
         if member.read(1):
             raise zipfile.BadZipFile(f"{name!r} is longer than its header says")

@@ -12,7 +12,15 @@ from typing import IO, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamseg.columnar.arrays import Int32s, prefixed, runs, under, with_room
+from streamseg.columnar.arrays import (
+    Int32s,
+    growable_zeros,
+    lengthened,
+    prefixed,
+    runs,
+    under,
+    with_room,
+)
 from streamseg.storage.bundle import Bundle, Pieces, write_pieces
 from streamseg.storage.frozen import Frozen, Rows
 
@@ -129,14 +137,12 @@ def assemble(bundles: list[Bundle]) -> Bundle:
     arrays = bundles[0].arrays
     shapes = {name: list(array.shape) for name, array in arrays.items()}
     ragged: dict[str, _Runs] = {}
-    lengths: dict[str, int] = {}  # of the arrays that have been given room to grow
     for delta in bundles[1:]:
         chain = delta.meta["chain"]
         before, shapes = shapes, chain["shapes"]
         for name in chain["whole"]:
             arrays[name] = delta.arrays.pop(name)
             ragged.pop(name, None)
-            lengths.pop(name, None)
         for name, (_, sizes) in chain["patches"].items():
             if sizes and name not in ragged:
                 ragged[name] = _Runs(arrays.pop(name), sizes, arrays[sizes][: before[sizes][0]])
@@ -147,10 +153,8 @@ def assemble(bundles: list[Bundle]) -> Bundle:
             if sizes:
                 ragged[name].put(np.append(rows, np.arange(start, stop)), arrays[sizes], values)
             else:
-                array = arrays[name] = with_room(arrays[name], stop)
-                lengths[name] = stop
+                array = arrays[name] = lengthened(arrays[name], stop)
                 array[rows], array[start:stop] = values[: len(rows)], values[len(rows) :]
-    arrays |= {name: arrays[name][:length] for name, length in lengths.items()}
     while ragged:
         name, patched = ragged.popitem()
         if name in shapes:
@@ -164,18 +168,19 @@ class _Runs:
 
     def __init__(self, rows: NDArray[Any], sizes: str, size: Int32s) -> None:
         self.sizes = sizes
-        self._parts, self._count = [rows], len(rows)
-        self._start = np.cumsum(size, dtype=np.int64) - size
+        self._rows, self._start = rows, np.cumsum(size, dtype=np.int64) - size
 
     def put(self, entries: Rows, size: Int32s, rows: NDArray[Any]) -> None:
-        size = size[entries]
+        size, end = size[entries], len(self._rows)
         self._start = with_room(self._start, int(entries[-1]) + 1)
-        self._start[entries] = self._count + np.cumsum(size, dtype=np.int64) - size
-        self._parts.append(rows)
-        self._count += len(rows)
+        self._start[entries] = end + np.cumsum(size, dtype=np.int64) - size
+        self._rows = lengthened(self._rows, end + len(rows))
+        self._rows[end:] = rows
 
     def packed(self, size: Int32s) -> NDArray[Any]:
-        return np.concatenate(self._parts).take(runs(self._start[: len(size)], size), axis=0)
+        rows = runs(self._start[: len(size)], size)
+        packed = growable_zeros((len(rows), *self._rows.shape[1:]), self._rows.dtype)
+        return self._rows.take(rows, axis=0, out=packed, mode="clip")
 
 
 def _below(rows: Rows, stop: int) -> Rows:
