@@ -12,8 +12,9 @@ BLOCK = 128
 
 _MAX_BLOCKS = 1 << 16
 """Watching starts again after so many, which bounds what a checkpoint holds of them."""
-_SUSPECT = 4.0
-"""In standard errors. ADWIN's own bound is never below 4.1, the root of 2 ln(2 ln n / 0.002)."""
+_SUSPECT = 5.0
+"""In standard errors. ADWIN's own bound is a little over 4, which a steady stream also reaches in
+time, at one of its many points. A real rise grows with each value, so it is seen soon after."""
 
 
 class Drift:
