@@ -173,6 +173,17 @@ class Columns:
                 where = f"{flag(role.setting)} {role.given} is the column {quote(column)}"
                 yield role.setting, f"{where}, not {quote(own[0])}"
 
+    def ambiguous(self, layout: Layout) -> Iterator[str]:
+        """A sentence for each number that was taken for a position, but is a column's name too."""
+        found = self.find(layout)
+        for name, role in self.roles.items():
+            if role.given in layout.names and (column := found[name][0]) != role.given:
+                if column == _at(role.given or "", layout):
+                    yield (
+                        f"the {name}'s column {role.given} is read as a position counted from 1, "
+                        f"which is the column named {quote(column)}"
+                    )
+
     def _has_role(self, column: str) -> bool:
         path, each, inner = column.rpartition(EACH)
         if each and not self._is_followed(path):

@@ -281,7 +281,8 @@ class Validator:
         found = self.columns.find(layout)
         used = {role: columns for role, columns in found.items() if labelled or role != "label"}
         if self._say(logging.INFO, f"Columns: {describe_choice(used, layout)}"):
-            for _, doubt in self.columns.crossed(layout):
+            crossed = (doubt for _, doubt in self.columns.crossed(layout))
+            for doubt in (*crossed, *self.columns.ambiguous(layout)):
                 log.warning("%s", doubt)
         if labelled or "label" not in self.columns.roles:
             return
