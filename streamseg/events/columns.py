@@ -50,6 +50,9 @@ _ALSO_VALUES = ("liked", "like", "clicked", "click", "purchased", "converted")
 _OF_PRODUCTS = ("type", "score", "uid")
 """In a list of products these describe the product, so a field around the list comes first."""
 _LONGEST = 1000
+"""A longer name is data, and is not worth comparing."""
+_SHOWN = 120
+"""Characters of a name in a message. Snowplow's have up to a hundred, and differ at their ends."""
 _SUFFIX = re.compile(r"( \(column \d+\)|:(token|float)(_seq)?)$")
 """What marks a repeated name in a header, or gives its type in RecBole's files."""
 _ENVELOPE = re.compile(r"(?:(?:data|payload|properties|event|after|body|value|attributes)\.)+")
@@ -151,11 +154,15 @@ class Columns:
                 f"Give the columns by position, as in {example}, or by name if there is a header"
             )
         word = "field" if layout.kind == "records" else "column"
-        there = f"the {word}s are {listing(layout.names)}" if width else f"there are no {word}s"
+        there = (
+            f"the {word}s are {listing(layout.names, longest=_SHOWN)}"
+            if width
+            else f"there are no {word}s"
+        )
         if role.given and (self._asked(role, layout) or not role.usual):
             near = _nearest(role.given, layout.names)
-            guess = f" (did you mean {quote(near)}?)" if near else ""
-            return f"no {word} {quote(role.given)} for {option}{guess}; {there}"
+            guess = f" (did you mean {quote(near, _SHOWN)}?)" if near else ""
+            return f"no {word} {quote(role.given, _SHOWN)} for {option}{guess}; {there}"
         return f"no {name} {word} was found; {there}. Name it with {option}"
 
     def crossed(self, layout: Layout) -> Iterator[tuple[str, str]]:
@@ -177,12 +184,12 @@ class Columns:
         """A sentence for each number that was taken for a position, but is a column's name too."""
         found = self.find(layout)
         for name, role in self.roles.items():
-            if role.given in layout.names and (column := found[name][0]) != role.given:
-                if column == _at(role.given or "", layout):
-                    yield (
-                        f"the {name}'s column {role.given} is read as a position counted from 1, "
-                        f"which is the column named {quote(column)}"
-                    )
+            column = _at(role.given, layout) if role.given in layout.names and role.given else None
+            if column not in (None, role.given) and found.get(name) == (column,):
+                yield (
+                    f"the {name}'s column {role.given} is read as a position counted from 1, "
+                    f"which is the column named {quote(found[name][0])}"
+                )
 
     def _has_role(self, column: str) -> bool:
         path, each, inner = column.rpartition(EACH)
@@ -230,8 +237,9 @@ class Columns:
             else:
                 found[name] = self._usual(name, free, layout, scopes)
         for column in found.get("time", ())[:1]:
-            half = "date" if _plain(column).endswith("time") else "time of day"
-            found[half] = _within([""], _other_half(_plain(column)), layout)
+            if other := _other_half(_plain(_unwrapped(column))):
+                half = "date" if other.endswith("date") else "time of day"
+                found[half] = _within([""], other, layout)
         return {name: tuple(dict.fromkeys(columns)) for name, columns in found.items() if columns}
 
     def _items(
@@ -342,10 +350,11 @@ def describe_choice(found: Found, layout: Layout) -> str:
     parts = []
     for role, columns in found.items():
         best, *others = serving(columns, layout)
-        shown = f"column {best}" if layout.kind == "numbered" else quote(best)
-        unread = [column for column in columns[1:] if column not in others]
+        shown = f"column {best}" if layout.kind == "numbered" else quote(best, _SHOWN)
+        halves = (*found.get("date", ()), *found.get("time of day", ()))
+        unread = [column for column in columns[1:] if column not in (*others, *halves)]
         for word, names in (("or else", others), ("not", unread)):
-            shown += f" ({word} {', '.join(map(quote, names[:5]))})" * bool(names)
+            shown += f" ({word} {listing(names, 5, _SHOWN)})" * bool(names)
         parts.append(f"{role} = {shown}")
     return ", ".join(parts) + " (no header)" * (layout.kind == "numbered")
 

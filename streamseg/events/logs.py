@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -24,6 +24,9 @@ log = logging.getLogger(__name__)
 
 _HOPELESS = 200_000
 """A run whose first so many rows all fail is given up, without reading the rest."""
+
+_OCCASIONAL = ("where", "anonymous", "title")
+"""Roles whose field one log of several may well lack, such as an hour with only page views."""
 
 
 class Logs:
@@ -95,25 +98,18 @@ class Logs:
         self._conclude()
 
     def _checked(self) -> Iterator[tuple[Rows, Checked]]:
-        for path in self._paths:
-            name = name_of(path)
-            fingerprint = self._fingerprints and self._fingerprints.start(name)
-            for rows in self._rows(path, name):
-                try:
-                    checked = self._validator.check(rows)
-                except InputError as error:
-                    raise InputError(f"{name}: {error}{_first_row(rows)}") from None
-                if fingerprint:
-                    fingerprint.add(checked.batch)
-                yield rows, checked
-            if fingerprint:
-                fingerprint.finish()
-
-    def _rows(self, path: str, name: str) -> Iterator[Rows]:
-        """A log's rows. A field that no record has is a missing column, as it is in a table."""
-        columns = self._validator.columns
         fields: dict[str, None] = {}
-        count = 0
+        for path in self._paths:
+            own: dict[str, None] = {}
+            yield from self._check_log(path, own)
+            fields |= own
+        self._require(fields, "", lambda role: role.startswith(_OCCASIONAL))
+
+    def _check_log(self, path: str, fields: dict[str, None]) -> Iterator[tuple[Rows, Checked]]:
+        """One log's rows. The names of its records' fields are added to ``fields``."""
+        name, columns = name_of(path), self._validator.columns
+        fingerprint = self._fingerprints and self._fingerprints.start(name)
+        count = kept = 0
         for rows in read_rows(
             path, columns.known, wanted=columns.wants, meter=self.meter, asked=columns.asked
         ):
@@ -121,16 +117,27 @@ class Logs:
                 self._question_positions(name, rows.layout)
                 self._question_times(name, rows)
             if rows.layout.kind == "records":
-                fields |= dict.fromkeys(
-                    rows.columns if fields else [*rows.layout.names, *rows.columns]
-                )
-            count += len(rows)
-            yield rows
-        layout = Layout("records", tuple(filter(None, fields)))
-        if layout.names and (missing := self._validator.missing(layout)):
-            raise InputError(f"{name}: {self._validator.explain(missing[0], layout)}")
+                fields |= dict.fromkeys([*(() if fields else rows.layout.names), *rows.columns])
+            try:
+                checked = self._validator.check(rows)
+            except InputError as error:
+                raise InputError(f"{name}: {error}{_first_row(rows)}") from None
+            if fingerprint:
+                fingerprint.add(checked.batch)
+            count, kept = count + len(rows), kept + len(checked.batch) + len(checked.rejects)
+            yield rows, checked
+        if kept:
+            self._require(fields, f"{name}: ", lambda role: not role.startswith(_OCCASIONAL))
         if not count:
             log.warning("%s is empty: it has no events", name)
+        if fingerprint:
+            fingerprint.finish()
+
+    def _require(self, fields: Iterable[str], place: str, needed: Callable[[str], bool]) -> None:
+        """A field that no record has is a missing column, as it is in a table."""
+        layout = Layout("records", tuple(filter(None, fields)))
+        for role in filter(needed, self._validator.missing(layout) if layout.names else ()):
+            raise InputError(place + self._validator.explain(role, layout))
 
     def _question_positions(self, name: str, layout: Layout) -> None:
         """A position that fitted an earlier log must not swap the columns of this one."""

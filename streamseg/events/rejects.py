@@ -38,18 +38,18 @@ def rejects_of(rows: Rows, faults: Faults) -> list[Reject]:
     return [Reject(row, rows.place(row), *faults[row]) for row in sorted(faults)]
 
 
-def quote(value: str) -> str:
+def quote(value: str, longest: int = 60) -> str:
     """A value for a message: short, on one line, and unable to steer a terminal."""
-    shown = value if len(value) <= 60 else value[:57] + "..."
+    shown = value if len(value) <= longest else value[: longest - 3] + "..."
     if not shown.isprintable():
         shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in shown)
     return f'"{shown}"'
 
 
-def listing(values: list[str] | tuple[str, ...], most: int = 30) -> str:
+def listing(values: list[str] | tuple[str, ...], most: int = 30, longest: int = 60) -> str:
     """Values for a message."""
     more = f" and {len(values) - most:,} more" if len(values) > most else ""
-    return ", ".join(map(quote, values[:most])) + more
+    return ", ".join(quote(value, longest) for value in values[:most]) + more
 
 
 _SHOWN = 5
@@ -118,15 +118,13 @@ class RejectSummary:
         return InputError("\n".join([f"{finding}. {self}", *self.advice]))
 
     def conclude(self) -> None:
-        """At the end of a replay: raise if most rows were rejected, and else log the counts."""
+        """At the end of a replay: raise if most rows were rejected, and else warn of any."""
         if self.mostly_rejected:
             raise self.failure("most rows cannot be used")
         if self.rejected:
             log.warning("%s", self)
         if self.skipped and not self.accepted:
             log.warning("--where skipped all %s rows", f"{self.skipped:,}")
-        elif self.skipped:
-            log.info("Skipped by --where: %s", f"{self.skipped:,}")
 
     def __str__(self) -> str:
         """The counts, then the first few rejects and the first of each cause."""

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 
 from streamseg.errors import InputError
+from streamseg.events.logs import Logs
 from streamseg.events.objects import check_frame
 from streamseg.events.validator import Validator
 from streamseg.settings import Settings
@@ -57,6 +58,13 @@ def test_all_conditions_must_hold_and_skipped_rows_do_not_fail_a_replay(tmp_path
     )
     assert [batch.item.to_pylist() for batch in logs] == [["a"]]
     assert (logs.accepted, logs.skipped, logs.causes) == (1, 6, {"wrong_width": 1})
+
+
+def test_a_log_of_nothing_but_skipped_messages_needs_no_fields(tmp_path):
+    pages = write(tmp_path, lines([{"type": "page"}]), "pages.jsonl")
+    orders = write(tmp_path, lines([EVENT | {"event": "order"}]), "orders.jsonl")
+    logs = Logs([str(pages), str(orders)], Settings(where="event=order"))
+    assert (sum(map(len, logs)), logs.skipped) == (1, 1)
 
 
 def test_typed_columns_are_compared_by_value():

@@ -214,9 +214,10 @@ def test_a_slice_from_beyond_two_gibibytes_of_text_is_read():
     ("numbers", "event"),
     [((0, 1, 2), "abc"), ((2, 1, 0), "cba"), ((1, 2, 3), "abc"), ((3, 2, 1), "cba")],
 )
-def test_numbers_are_all_names_if_one_is_zero_and_else_all_positions(numbers, event):
+def test_numbers_are_all_names_if_one_is_zero_and_else_all_positions(numbers, event, caplog):
     settings = Settings.parse(
         dict(zip(["user_col", "item_col", "label_col"], numbers, strict=True))
     )
     batch = check_frame(Validator(settings), pd.DataFrame([list("abc")]))
     assert events_in(batch)[0][:3] == tuple(event)
+    assert ("is read as a position" in caplog.text) == (0 not in numbers)

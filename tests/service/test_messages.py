@@ -5,12 +5,22 @@ import json
 import random
 import time
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+from streamseg.engine.engine import Engine
 from streamseg.engine.restoring import load_engine
+from streamseg.events.logs import Logs
+from streamseg.service.options import ProduceOptions
+from streamseg.service.producing import produce
+from streamseg.settings import ReadSettings, Settings
+from tests.support.logs import lines, write
 from tests.support.service import read, send
 from tests.support.streams import (
     assert_holds,
+    assert_same_cells,
+    cells,
     checkpoints,
     click,
     dead_letters,
@@ -108,6 +118,53 @@ def test_a_label_beyond_the_states_limit_is_a_dead_letter_also_after_a_restart(
         engine = consume(broker, topic)
     assert engine.events == 64
     assert len(dead_letters(tmp_path / "state")) == 6
+
+
+def test_labels_that_a_running_service_has_freed_make_room_for_new_ones(broker, launch, tmp_path):
+    topic = broker.topic()
+    send(broker, topic, [click("junk", f"i{n}", f"label {n}") for n in range(64)], partition=0)
+    service = launch(broker, topic, "--tombstones", "forget", "--checkpoint-every", "100ms")
+    service.reach(64)
+    send(broker, topic, [("junk", None)], partition=0)
+
+    def is_taken():
+        send(broker, topic, [click("ann", label="new")], partition=0)
+        return service.get("/v1/users/ann").status_code == 200
+
+    service.until(is_taken)
+    assert {letter["cause"] for letter in dead_letters(tmp_path / "state")} <= {"too_many_labels"}
+
+
+def basket(number):
+    lines = [
+        {"code": (number + n) % 7, "act": ("skip", "buy")[number * n % 2], "n": n, "p": 0.1 + n / 4}
+        for n in range(3)
+    ]
+    who = None if number < 10 else f"u{number % 5}"
+    return {"who": who, "device": f"d{number % 5}", "kind": number % 3, "basket": lines}
+
+
+@pytest.mark.parametrize("form", ["jsonl", "parquet"])
+def test_produce_and_run_read_lists_visitors_and_probabilities_as_replay_does(
+    broker, consume, tmp_path, form
+):
+    baskets, topic = list(map(basket, range(40))), broker.topic()
+    path = write(tmp_path, lines(baskets), f"log.{form}")
+    if form == "parquet":
+        pq.write_table(pa.Table.from_pylist(baskets), path)
+    flags = {"user_col": "who", "item_col": "basket.code", "label_col": "act"}
+    flags |= {"anonymous_col": "device", "probability_col": "p", "where": ["kind!=0", "n>0"]}
+    options = ProduceOptions(kafka=broker.address, topic=topic)
+    # The four early messages of kind 0 have neither an event to keep nor a link.
+    assert produce([str(path)], options, ReadSettings(**flags)) == 36
+
+    flags |= {"pool": "given", "labels": "skip,buy", "repeats": "all"}
+    replayed = Engine(Settings.parse(flags))
+    for batch in Logs([str(path)], replayed.settings, strict=True):
+        replayed.ingest(batch)
+    live = consume(broker, topic, **flags)
+    assert_same_cells(cells(live), cells(replayed))
+    assert (live.events, live.lookup("d1").user) == (52, "u1")
 
 
 def test_the_key_serves_where_an_event_has_no_user(broker, consume, tmp_path):
