@@ -25,8 +25,9 @@ from streamseg.settings import Settings
 _LEAST_SMOOTHING = 1.0
 """An unsmoothed pool would rule out whatever it has not seen yet."""
 
-_LIFT_STEP, _LIFT_STEPS = 0.25, 16
-"""The width of a group of EM's predictions, in log-odds, and the groups on each side of 0."""
+_LIFT_STEP, _GIVEN_STEP, _STEPS = 0.25, 1.0, 16
+"""In log-odds, the width of a class of EM's predictions, and of a given pool's, which each group
+divides further. Then the number of classes on each side of 0."""
 
 _GROWTH = 1.5
 """EM is refitted at a snapshot once the log has grown so much, which keeps its cost linear."""
@@ -49,10 +50,16 @@ class Methods:
         self.category = event_means(trials.categories, self._by_category)
         self.pool = self.category
         self._usual = self.majority, self._by_category
+        self._finer: list[Keys] = []
+        """Further kinds of event, in each of which a group may differ in its own way."""
+        if settings.by != "labels":  # groups may like opposite items within one category
+            self._finer.append(Keys.single(trials.item))
         if given is not None:
             # The user's model is taken as it is, so no running rate says what is usual.
             self.pool = np.clip(given, SUREST, 1 - SUREST)
             self._usual = np.zeros(len(trials)), np.zeros(len(self._by_category))
+            # A group may follow that model more or less closely, at the same overall rate.
+            self._finer.append(Keys.single(_steps(_log_odds(self.pool), _GIVEN_STEP)))
         elif POOLS[settings.pool].predicts_labels and POOLS[settings.pool].counts_items:
             self.pool = smoothed_rates(trials, Keys.single(trials.item), self.category, strength)
 
@@ -79,16 +86,27 @@ class Methods:
         gives it rates counted out of sample, as the segments have.
         """
         rates = latent_class_rates(self._trials, history, self.category, self._seed)
-        lift = np.log(rates * (1 - self.category) / ((1 - rates) * self.category))
-        steps = np.clip(np.rint(lift / _LIFT_STEP), -_LIFT_STEPS, _LIFT_STEPS)
-        return self._grouped(steps.astype(np.int32) + _LIFT_STEPS)
+        return self._grouped(_steps(_log_odds(rates) - _log_odds(self.category), _LIFT_STEP))
 
     def _grouped(self, group: Int32s) -> Floats:
         """From the pool to the group's rate, and from there to its rate in these categories."""
         trials, (usual, usual_by_category) = self._trials, self._usual
         overall = group_rates(trials, Keys.single(group), usual, self.pool, self.pool)
         cells = Keys(trials.categories.offsets, _cells(trials.categories, group))
-        return group_rates(trials, cells, usual_by_category, self.pool, overall)
+        rates = group_rates(trials, cells, usual_by_category, self.pool, overall)
+        for kinds in self._finer:  # each corrects what the estimate so far has left unexplained
+            cells = Keys.single(_cells(kinds, group))
+            rates = group_rates(trials, cells, np.zeros(len(trials)), rates, rates)
+        return rates
+
+
+def _log_odds(chance: Floats) -> Floats:
+    return np.log(chance / (1 - chance))
+
+
+def _steps(log_odds: Floats, width: float) -> Int32s:
+    steps: Int32s = np.clip(np.rint(log_odds / width), -_STEPS, _STEPS).astype(np.int32) + _STEPS
+    return steps
 
 
 def _cells(categories: Keys, group: Int32s) -> Int32s:

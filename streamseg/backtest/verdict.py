@@ -27,6 +27,7 @@ _NAMES = {
     "recency_frequency": "grouping users by recency and frequency",
 }
 
+_NO_INTERVAL = "one user gives no interval"
 _UNSEGMENTED = [
     "Segmenting did not help.",
     "No event was predicted from a model with two segments or more. That takes users who "
@@ -53,9 +54,13 @@ def label_verdict(
     }
     ours, pool, gain = methods["segments"], methods["pool"], gains["pool"]
     names = _NAMES | ({"pool": "your model"} if given else {})
+    interval = _NO_INTERVAL
+    if gain.ends:
+        low, high = sorted(end if gain.share >= 0 else -end for end in gain.ends)
+        interval = f"95% interval {_percent(low)} to {_percent(high)}"
     reason = (
         f"The segments' log-loss is {_percent(abs(gain.share))} "
-        f"{'below' if gain.share >= 0 else 'above'} {names['pool']}'s ({gain.interval}), "
+        f"{'below' if gain.share >= 0 else 'above'} {names['pool']}'s ({interval}), "
         f"and their AUC is {ours.auc:.3f} against {pool.auc:.3f}."
     )
     helped, sentences = _verdict(gains, "pool", "activity", reason, names)
@@ -79,8 +84,10 @@ def choice_verdict(
     if ours.lift is None:
         reason += "and the bestsellers none."
     else:
-        side = "more" if gain.share >= 0 else "fewer"
-        reason += f"{_percent(abs(gain.share))} {side} than the bestsellers did ({gain.interval})."
+        interval = _NO_INTERVAL
+        if gain.ends:
+            interval = "95% interval {:.2f} to {:.2f}".format(*(1 + end for end in gain.ends))
+        reason += f"{ours.lift:.2f} times as many as the bestsellers did ({interval})."
     return _verdict(gains, "bestsellers", "recency_frequency", reason, _NAMES)
 
 
@@ -92,13 +99,13 @@ class _Gain:
         scale = 1 / baseline if baseline else math.inf
         self.share = difference.value and difference.value * scale
         self.won = self.lost = False
-        self.interval = "one user gives no interval"
+        self.ends: tuple[float, float] | None = None
+        """Of the share's 95% interval."""
         if difference.low is not None and difference.high is not None:
             low, high = sorted(end and end * scale for end in (difference.low, difference.high))
             self.won = low > 0 and self.share >= least
             self.lost = high < 0 and self.share <= -least
-            low, high = (low, high) if self.share >= 0 else (-high, -low)
-            self.interval = f"95% interval {_percent(low)} to {_percent(high)}"
+            self.ends = low, high
 
 
 def _verdict(

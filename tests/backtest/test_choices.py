@@ -149,7 +149,8 @@ def backtest_of(log, **given):
 def test_a_log_with_no_labels_is_asked_about_its_next_items():
     result = backtest_of(simulate_tastes(users=800).log)
     assert list(result["choices"]["methods"]) == ["segments", "bestsellers", "recency_frequency"]
-    assert result["choices"]["methods"]["segments"]["lift"] > 1.2
+    # The tastes take half this log to show. Known from the start, they give a lift of 1.24.
+    assert result["choices"]["over_time"][-1]["methods"]["segments"]["lift"] > 1.24
     assert (result["helped"], result["verdict"]) == (True, "Segmenting helped.")
     assert "methods" not in result
 
@@ -162,11 +163,18 @@ def test_choices_that_are_pure_noise_give_no_lift(segments):
 
 
 def test_both_asks_both_questions():
-    log = simulate_tastes(users=400, labels=("no", "yes")).log
+    log = simulate_tastes(users=400, events=50, labels=("no", "yes")).log
     result = backtest_of(log, by="both", segments=4)
     assert result["choices"]["helped"]
     assert result["success_rate"] == np.mean(log["label"].to_numpy() == "yes")
     assert "choices" not in backtest_of(log, segments=4)
+
+
+def test_groups_who_choose_alike_and_like_opposite_items_help_with_labels_alone():
+    log = simulate_tastes(users=600, segments=2, items=60, focus=0, labels=("no", "yes")).log
+    log = with_column(log, "category", ["all"] * len(log))
+    result = backtest_of(log, by="both", segments=2)
+    assert (result["helped"], result["choices"]["helped"]) == (True, False)
 
 
 def test_changing_later_events_changes_no_earlier_offer():

@@ -18,17 +18,18 @@ def result_of(path, **given):
     return backtest(logs, settings, counts=logs, em=False).to_dict()
 
 
-def priced_shop(random, swing):
-    """A price moves everyone's chance to buy, and users are ``swing`` above or below that."""
+def priced_shop(random, swing, slope):
+    """A price moves everyone's chance to buy. Half the users differ in level, or in slope."""
     user, price = random.integers(300, size=12_000), random.normal(size=12_000)
-    chance, own = 1 / (1 + np.exp([2 * price, 2 * price + swing * (2 * (user % 2) - 1)]))
+    side = 2 * (user % 2) - 1
+    chance, own = 1 / (1 + np.exp([price, price * (1 + slope * side) + swing * side]))
     label = np.where(random.random(len(user)) < own, "buy", "skip")
     return pa.table({"user": user, "item": np.arange(len(user)), "label": label, "p": chance})
 
 
-@pytest.mark.parametrize(("swing", "helped"), [(1.0, True), (0.0, False)])
-def test_a_given_pool_is_the_users_own_model(tmp_path, swing, helped):
-    log = priced_shop(np.random.default_rng(0), swing)
+@pytest.mark.parametrize(("swing", "slope", "helped"), [(1, 0, True), (0, 1, True), (0, 0, False)])
+def test_a_given_pool_is_the_users_own_model(tmp_path, swing, slope, helped):
+    log = priced_shop(np.random.default_rng(0), swing, slope)
     given = {"pool": "given", "probability_col": "p", "labels": "skip,buy", "segments": 2}
     result = result_of(saved(log, tmp_path), **given)
     chance, bought = log["p"].to_numpy(), log["label"].to_numpy() == "buy"
