@@ -95,7 +95,8 @@ class Deserializer:
 
 def _header(message: Message, name: str) -> bytes | None:
     """The last of this name, as in Java's client: a producer may pass older ones on."""
-    found = dict(message.headers() or ()).get(name)
+    headers = message.headers()
+    found = dict(headers).get(name) if headers else None
     return found if isinstance(found, bytes) else None
 
 
