@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from streamseg.events.batch import NO_TIME
 from streamseg.events.values.times import TimeReader
+from streamseg_connectors.values import text_of
 from tests.support.logs import seeded, utc
 
 MOMENT = utc(2024, 1, 31, 14, 5)
@@ -122,3 +123,19 @@ TEXTS = st.one_of(
 def test_a_time_does_not_depend_on_its_neighbours(texts, time_format):
     # A word in the column rules out reading it at once.
     assert read(texts, time_format) == read([*texts, "soon"], time_format)[:-1]
+
+
+MOMENTS = st.datetimes(timezones=st.sampled_from([None, UTC, timezone(timedelta(hours=-5))]))
+
+
+@seeded(300)
+@given(
+    st.integers(0, 19).flatmap(lambda digits: st.integers(10**digits - 2, 10**digits + 2))
+    | MOMENTS
+    | MOMENTS.map(datetime.isoformat)
+    | st.sampled_from([None, True, 1.5, "20240131", "2024-02-30", "0000-00-00", "NULL"]),
+    st.sampled_from([None, "ms", "%d/%m/%Y"]),
+)
+def test_the_short_ways_for_one_value_agree_with_its_text(value, time_format):
+    reader = TimeReader(time_format)
+    assert reader.time_of_value(value) == reader.time_of(text_of(value) or "")

@@ -33,7 +33,7 @@ _SPELLINGS = [
     )
 ]
 # fromisoformat takes any one character between the date and the time, and 10.5 as 10:00:00.5.
-_ISO = re.compile(
+ISO = re.compile(
     r"\d{4}-?\d\d-?\d\d(?:[T ]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)?(?:Z|[-+][\d:]+)?)?"
 )
 
@@ -43,7 +43,7 @@ def parse_date(text: str, pattern: str | None) -> datetime | Fault:
     if _order(pattern) == "ydm":
         return unreadable(text, pattern)
     with suppress(ValueError, KeyError):
-        if _ISO.fullmatch(iso := text.replace(" UTC", "Z")):
+        if ISO.fullmatch(iso := text.replace(" UTC", "Z")):
             return datetime.fromisoformat(iso)
         for spelling in _SPELLINGS:
             if found := spelling.fullmatch(text):

@@ -17,13 +17,13 @@ from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
 from streamseg.events.rejects import Faults, quote
-from streamseg.events.values.dates import parse_date, unreadable
+from streamseg.events.values.dates import ISO, parse_date, unreadable
 from streamseg.events.values.dictionary import interpret
 from streamseg.events.values.ids import NULLS, PADDING, known_ids
 from streamseg.events.values.numbers import parse_number
 from streamseg_connectors.buffers import numbers, present, strings, text_bytes
 from streamseg_connectors.rows import Fault
-from streamseg_connectors.values import EXACT
+from streamseg_connectors.values import EXACT, text_of
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NAIVE_EPOCH = datetime(1970, 1, 1)
@@ -102,6 +102,23 @@ class TimeReader:
         if time is None:
             return Fault("bad_time", f"the time {quote(text)} is outside the years 1 to 9999")
         return time
+
+    def time_of_value(self, value: object) -> int | Fault:
+        """``time_of`` for one Python value, with short ways for the usual ones."""
+        if not self._pattern:
+            if type(value) is int and value >= 0 and not self._unit:
+                if value < _UNIT_STARTS[0]:
+                    return value * 1_000_000
+                if value < _UNIT_STARTS[1]:
+                    return value * 1_000
+            elif type(value) is datetime:
+                return _microseconds(value)
+            elif type(value) is str and ISO.fullmatch(value) and "-" in value[:5]:
+                try:
+                    return _microseconds(datetime.fromisoformat(value))
+                except ValueError:
+                    pass
+        return self.time_of(text_of(value) or "")
 
     def _at_once(self, column: pa.Array) -> Int64s | None:
         """The times, or None if any needs a closer look."""
