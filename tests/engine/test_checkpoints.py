@@ -1,12 +1,17 @@
 """Whatever the engine does, a chain of deltas must add up to the state as it was when taken."""
 
 import logging
+import sys
 from copy import deepcopy
+from dataclasses import replace
+from inspect import isfunction
 
 import numpy as np
 import pyarrow as pa
 import pytest
+from numba.core.dispatcher import Dispatcher
 
+from streamseg.columnar import jit
 from streamseg.engine.checkpoints import freeze, save_engine, take_checkpoint
 from streamseg.engine.engine import Engine
 from streamseg.engine.restoring import load_engine, open_engine
@@ -160,3 +165,23 @@ def test_a_catalogue_is_saved_with_its_titles_and_only_when_it_changes(
         assert ("catalogue/titles/text" in written) == is_new
         assert load_engine(folder).catalogue.title.to_pylist() == [title, None]
     assert not caplog.text
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_new_process_gives_the_same_lookups_before_its_kernels_are_compiled(kind, monkeypatch):
+    engine = Engine(settings_of(kind))
+    engine.learn(events(engine, 3000))
+    users = ["user-1", "user-599", "d5", "nobody at all"]
+    compiled, calls = engine.lookups(users)[1], []
+    for module in [module for name, module in sys.modules.items() if name.startswith("streamseg")]:
+        for name, value in vars(module).items():
+            if isinstance(value, Dispatcher):
+                monkeypatch.setattr(module, name, lambda *_, name=name: calls.append(name))
+            elif isfunction(value) and value.__code__.co_filename == jit.__file__:
+                monkeypatch.setattr(module, name, getattr(value, "__wrapped__", value))
+    with np.errstate(over="ignore"):
+        interpreted = engine.lookups(users)[1]
+    assert not calls, "a lookup must call brief kernels only"
+    for found, then in zip(interpreted, compiled, strict=True):
+        close = {f: pytest.approx(getattr(then, f)) for f in ("scores", "confidence") if then}
+        assert found == (then and replace(then, **close))
