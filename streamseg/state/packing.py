@@ -39,7 +39,7 @@ def columns(ledger: Ledger) -> dict[str, Column]:
     for name in ("by_category", "variety", "entropy"):
         found[f"pool/{name}"] = Column(getattr(pool, name)[:categories], "categories")
     for name, array in ledger.observations._asdict().items():
-        found[f"observations/{name}"] = Column(array[:rows], "observations")
+        found[f"observations/{name}"] = Column(array[:rows], "observations", alone=name == "nll")
     for name, ids in _ids(ledger).items():
         bounds = ids.table.bounds[: len(ids) + 1]
         found[f"{name}/text"] = Column(ids.table.text[: bounds[-1]])

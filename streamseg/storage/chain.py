@@ -95,7 +95,7 @@ class Draft:
         self._patches: dict[str, tuple[str | None, str | None]] = {}
         before, whole = parent.shapes if parent else {}, set()
         listed: dict[str, Rows] = {}
-        for name, (_, axis, sizes, _) in state.columns.items():
+        for name, (_, axis, sizes, *_) in state.columns.items():
             if change.whole & {name, sizes} or not self._has_grown(name, before):
                 self._arrays[name] = state.read(name)
                 whole.add(name)

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamseg.columnar.arrays import Arrays, Int64s, lineage, runs, with_room
+from streamseg.columnar.arrays import Arrays, Int64s, growable_zeros, lineage, runs, with_room
 from streamseg.storage.bundle import Bundle, Pieces
 
 Rows = NDArray[np.integer]
+_Group = tuple[str, str | None, str | None]  # an axis, its runs' sizes, and a column that is alone
 
 _PIECE = 1 << 16
 """Rows that are read at a time. Such a piece takes a few MB, and the GIL for under 1 ms."""
@@ -32,6 +33,8 @@ class Column(NamedTuple):
     """If each entry of the axis has a run of rows, the name of the column with their lengths."""
     starts: Int64s | None = None
     """Where those runs start. They are saved one after the other, with no gaps."""
+    alone: bool = False
+    """Whether ``preserve_column`` is used on it, which should not keep the others' rows too."""
 
 
 class Frozen:
@@ -40,52 +43,49 @@ class Frozen:
     def __init__(self, meta: dict[str, Any], columns: dict[str, Column]) -> None:
         self.meta, self.columns = meta, columns
         self.lineages = {name: lineage(column.array) for name, column in columns.items()}
-        by_axis: dict[tuple[str, str | None], Arrays] = {}
-        for name, (array, axis, sizes, starts) in columns.items():
+        groups: dict[_Group, Arrays] = {}
+        for name, (array, axis, sizes, starts, alone) in columns.items():
             if axis is not None:
-                by_axis.setdefault((axis, sizes), {})[name] = array
+                groups.setdefault((axis, sizes, name if alone else None), {})[name] = array
                 if starts is not None:
-                    by_axis.setdefault((axis, None), {})[f"{sizes}/starts"] = starts
-        self._old = {key: _OldRows(arrays) for key, arrays in by_axis.items()}
+                    groups.setdefault((axis, None, None), {})[f"{sizes}/starts"] = starts
+        self._groups = {key: _OldRows(arrays) for key, arrays in groups.items()}
+        self._old = {name: self._groups[key] for key, arrays in groups.items() for name in arrays}
 
     def preserve(self, axis: str, rows: Rows) -> None:
         """Set these rows aside, unless that has been done."""
-        if entries := self._old.get((axis, None)):
-            rows = entries.keep(rows)
-            for (owner, sizes), old in self._old.items():
-                if owner == axis and sizes is not None:
-                    old.keep(self._runs(axis, sizes, rows))
+        if together := self._groups.get((axis, None, None)):
+            rows = together.keep(rows)
+            for (owner, sizes, alone), old in self._groups.items():
+                if owner == axis and (sizes or alone):
+                    old.keep(self._stored(sizes, rows))
 
     def preserve_column(self, name: str, rows: Rows) -> None:
         """As ``preserve``, where no other column is about to change."""
-        _, axis, sizes, _ = self.columns[name]
-        assert axis is not None
         rows = rows[rows < self.shape(name)[0]]
-        self._old[axis, sizes].keep(rows if sizes is None else self._runs(axis, sizes, rows))
+        self._old[name].keep(self._stored(self.columns[name].sizes, rows))
 
     def shape(self, name: str) -> list[int]:
         """Of a column, with a run of rows counted as one."""
-        array, _, sizes, _ = self.columns[name]
+        array, _, sizes, *_ = self.columns[name]
         return [*self.columns[sizes or name].array.shape[:1], *array.shape[1:]]
 
     def read(self, name: str, rows: Rows | None = None, start: int = 0) -> Pieces:
         """These rows of a column, followed by all from ``start`` on."""
-        array, axis, sizes, _ = self.columns[name]
+        array, axis, sizes, *_ = self.columns[name]
         if axis is None:
             return Pieces.of(array[start:] if start else array)
-        stop, old = self.shape(name)[0], self._old[axis, sizes]
+        stop, old = self.shape(name)[0], self._old[name]
         listed = np.zeros(0, np.int32) if rows is None else rows
 
         def entries() -> Iterator[Rows]:
             yield from (listed[at : at + _PIECE] for at in range(0, len(listed), _PIECE))
             yield from (np.arange(at, min(at + _PIECE, stop)) for at in range(start, stop, _PIECE))
 
-        if sizes is None:
-            count = len(listed) + stop - start
-            pieces = (old.read(name, some) for some in entries())
-        else:
-            count = sum(int(self._old[axis, None].read(sizes, some).sum()) for some in entries())
-            pieces = (old.read(name, self._runs(axis, sizes, some)) for some in entries())
+        count = len(listed) + stop - start
+        if sizes is not None:
+            count = sum(int(self._old[sizes].read(sizes, some).sum()) for some in entries())
+        pieces = (old.read(name, self._stored(sizes, some)) for some in entries())
         return Pieces((count, *array.shape[1:]), array.dtype, pieces)
 
     def copy(self) -> Bundle:
@@ -96,8 +96,11 @@ class Frozen:
         }
         return Bundle(self.meta, arrays)
 
-    def _runs(self, axis: str, sizes: str, rows: Rows) -> Int64s:
-        old = self._old[axis, None]
+    def _stored(self, sizes: str | None, rows: Rows) -> Rows:
+        """Where these entries of an axis were in a column's array."""
+        if sizes is None:
+            return rows
+        old = self._old[sizes]
         return runs(old.read(f"{sizes}/starts", rows), old.read(sizes, rows))
 
 
@@ -106,7 +109,8 @@ class _OldRows:
 
     def __init__(self, arrays: Arrays) -> None:
         self._arrays = arrays
-        self._place = np.zeros(max(map(len, arrays.values())), np.int32)  # in `_kept`; 0 for none
+        # Each row's place in `_kept`, or 0. Fresh pages, which the allocator need not clear first.
+        self._place = growable_zeros((max(map(len, arrays.values())),), np.dtype(np.int32))
         self._kept = {name: array[:0] for name, array in arrays.items() if len(array)}
         self._count = 1
 
