@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int16s, Int64s
-from streamseg.model.fitting.kmeans import kmeans
-from streamseg.model.fitting.latent import Classes
+from streamseg.model.fitting.blocks import Blocks
+from streamseg.model.fitting.kmeans import Cloud, kmeans
+from streamseg.model.fitting.latent import Classes, run_em
 from streamseg.model.fitting.mixture import Mixtures
 from streamseg.model.fitting.projection import Projection
 from streamseg.model.fitting.segment_count import MOST_SEGMENTS, choose_count, score_peaks
@@ -32,6 +33,13 @@ _WORTH_MOVING = 0.01
 """To replace the present segments, others must also explain this much more."""
 _LEFT = 0.25
 """A segment's people have left when it has less than this part of the most that it has had."""
+_ON_A_LINE = 0.8
+"""The first direction's share of the variance, when the others hardly matter."""
+_STAYING = 1.5
+"""Segments that k-means cut stay so until the data is this many times beyond the bar for classes,
+since the change moves people."""
+_CALIBRATING = 10
+"""EM steps that only learn how sure each user's k-means segment is."""
 _FEWEST_USERS = 4
 """Two in each half, for any held-out likelihood to have a spread."""
 
@@ -45,8 +53,8 @@ class Segments(NamedTuple):
     classes: Classes
     by_likelihood: bool
     """Whether ``cluster`` is each user's likeliest class, and not their nearest centroid."""
-    supported: int
-    """The number of segments that held-out users bear out."""
+    supported: int | None
+    """The number of segments that held-out users bear out, if that was searched for."""
     carried_on: bool
     """Whether these are the last model's segments, brought up to date."""
 
@@ -61,15 +69,10 @@ class Incumbent(NamedTuple):
     """How many ids have lost theirs, now or earlier."""
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, held: Int16s) -> "Incumbent":
-        """Laid out for the sample, whose fitted users hold the ids ``held``."""
-        peak = np.array(model.peaks)
-        kept = np.array([np.count_nonzero(held == id_) for id_ in model.ids]) / np.maximum(peak, 1)
-        # When all segments shrink together, nobody's people have left.
-        has_left = (kept < _LEFT * min(kept.max(), 1)) & (peak > 0)
-        order = np.argsort(np.where(has_left, -kept, -np.inf), kind="stable")
-        order = order[model.summary.users[order] > 0]
-
+    def of(
+        cls, model: Model, sample: Sample, held: Int16s, features: Blocks | None = None
+    ) -> "Incumbent":
+        """Laid out for the sample, whose fitted users hold the ids ``held`` and have ``features``."""
         rows = {name: row for row, name in enumerate(model.categories)}
         unnamed = len(rows) - 1 if model.has_rare_row else -1
         labels = [
@@ -79,6 +82,18 @@ class Incumbent(NamedTuple):
         table = np.pad(model.classes.table, ((0, 1), (0, 1), (0, 0)))
         table = table[[rows.get(name, unnamed) for name in sample.categories]]
         classes = Classes(model.classes.prior, table[:, model.layout.columns(np.array(labels))])
+
+        sizes = np.array([np.count_nonzero(held == id_) for id_ in model.ids])
+        if features is not None and model.by_likelihood:
+            # Those who only went next door as the centroids moved have not left.
+            likeliest = classes.log_odds(features).argmax(axis=1)
+            sizes = np.maximum(sizes, np.bincount(likeliest, minlength=len(sizes)))
+        peak = np.array(model.peaks)
+        kept = sizes / np.maximum(peak, 1)
+        # When all segments shrink together, nobody's people have left.
+        has_left = (kept < _LEFT * min(kept.max(), 1)) & (peak > 0)
+        order = np.argsort(np.where(has_left, -kept, -np.inf), kind="stable")
+        order = order[model.summary.users[order] > 0]
         return cls(classes.take(order), int((~has_left[order]).sum()), int(has_left.sum()))
 
 
@@ -90,53 +105,99 @@ def find_segments(
     A given segment whose people have left stays empty until the data bears out another, because to
     fill it would take the members of one that is unchanged.
     """
-    sample, factors, cloud, evidence, consulted = projection
+    sample, _, cloud, evidence, _ = projection
     given = None if settings.segments == "auto" else settings.segments
     held = sample.segment[: evidence.features.users]
-    incumbent = Incumbent.of(previous, sample, held) if previous else None
-    search, few = Mixtures(consulted), cloud.head(consulted.features.users)
-    most, peaks = given or MOST_SEGMENTS, score_peaks(few, consulted, factors)
-
-    def start(count: int, restarts: int = 1) -> Classes:
-        return search.of_clusters(kmeans(few, count, random, restarts=restarts).cluster)
-
-    found = search.descend(start(most + _SPARE), via=most)
-    held_out = cache(lambda count: search.held_out(found[count]))
-    counts = sorted(count for count in found if count <= most)
-    can_judge = consulted.features.users >= _FEWEST_USERS
-    current = len(incumbent.classes.prior) if incumbent else 0
-    supported = choose_count(held_out, counts, current, peaks) if can_judge else 1
+    previous = previous if previous and previous.by == settings.by else None
+    incumbent = Incumbent.of(previous, sample, held, evidence.features) if previous else None
+    search = _Search(projection, given or MOST_SEGMENTS, random)
+    supported = search.supported(len(incumbent.classes.prior) if incumbent else 0)
     vacated = incumbent.vacated if incumbent and previous and len(previous.ids) == given else 0
     count = max(supported, given - vacated) if given else supported
 
-    everyone = Mixtures(evidence)
-    candidates = [start(count, _KMEANS_STARTS)]
-    if count > 1 and can_judge:
-        again = search.descend(start(count + _SPARE), least=count)
-        candidates += [one[count] for one in (found, again) if count in one]
-    candidates = [search.settled(one) for one in candidates]
-    best = candidates[0]
-    for other in candidates[1:]:
-        best = other if _is_likelier(search, other, best, _CLEARLY_LIKELIER) else best
-
-    carried_on = False
-    if incumbent and current >= count and can_judge:
-        present = incumbent.classes.take(np.arange(max(incumbent.remaining, count)))
-        present = everyone.settled(everyone.merged(present, count))
-        explained = float((search.held_out(present) - held_out(1)).mean())
-        bar = max(_WORTH_MOVING * explained, _CLEARLY_LIKELIER)
-        if carried_on := not _is_likelier(search, best, present, bar):
-            best = present
-    classes = everyone.occupied(best if carried_on else everyone.settled(best))
-
-    cluster, slots = classes.log_odds(evidence.features).argmax(axis=1), given or count
-    by_likelihood = len(np.unique(cluster)) == count == len(candidates[0].prior)
+    by_likelihood = carried_on = False
+    was_cut = previous is not None and not previous.by_likelihood
+    if settings.refine or _is_identifiable(projection, count, _STAYING if was_cut else 1):
+        classes, carried_on = search.classes(count, incumbent)
+        cluster = classes.log_odds(evidence.features).argmax(axis=1)
+        by_likelihood = len(np.unique(cluster)) == count and search.has_distinct(count)
     if not by_likelihood:
-        # Too few users differ for so many classes, but k-means parts all those that do.
-        cluster = np.unique(kmeans(cloud, count, random).cluster, return_inverse=True)[1]
-        classes = everyone.of_clusters(cluster)
+        start = held_centroids(cloud, held) if previous else None
+        cluster = np.unique(kmeans(cloud, count, random, start=start).cluster, return_inverse=True)[
+            1
+        ]
+        classes, carried_on = Mixtures(evidence).of_clusters(cluster), previous is not None
+        classes = run_em(evidence.features, classes, evidence.maximize, _CALIBRATING, 0)[0]
+    slots = given or count
     centroids = cloud.centroids(cluster, slots)
     return Segments(cluster, centroids, classes.padded(slots), by_likelihood, supported, carried_on)
+
+
+class _Search:
+    """Latent classes among the consulted users, for each number up to ``most``."""
+
+    def __init__(self, projection: Projection, most: int, random: np.random.Generator) -> None:
+        self._projection, self._most, self._random = projection, most, random
+        self._few = projection.cloud.head(projection.consulted.features.users)
+        self._mixtures = Mixtures(projection.consulted)
+        self._can_judge = len(self._few.norms) >= _FEWEST_USERS
+        self._found = self._mixtures.descend(self._start(most + _SPARE), via=most)
+        self._held_out = cache(lambda count: self._mixtures.held_out(self._found[count]))
+
+    def has_distinct(self, count: int) -> bool:
+        """Whether so many users differ in the projection."""
+        return count <= max(self._found)
+
+    def supported(self, current: int) -> int:
+        if not self._can_judge:
+            return 1
+        peaks = score_peaks(self._few, self._projection.consulted, self._projection.factors)
+        counts = sorted(count for count in self._found if count <= self._most)
+        return choose_count(self._held_out, counts, current, peaks)
+
+    def classes(self, count: int, incumbent: Incumbent | None) -> tuple[Classes, bool]:
+        """The best ``count`` classes, fitted to all users, and whether they are the incumbent's."""
+        mixtures, everyone = self._mixtures, Mixtures(self._projection.evidence)
+        best = mixtures.settled(self._start(count, _KMEANS_STARTS))
+        if count > 1 and self._can_judge:
+            again = mixtures.descend(self._start(count + _SPARE), least=count)
+            for other in (
+                mixtures.settled(one[count]) for one in (self._found, again) if count in one
+            ):
+                best = other if _is_likelier(mixtures, other, best, _CLEARLY_LIKELIER) else best
+        if incumbent and len(incumbent.classes.prior) >= count and self._can_judge:
+            present = incumbent.classes.take(np.arange(max(incumbent.remaining, count)))
+            present = everyone.settled(everyone.merged(present, count))
+            explained = float((mixtures.held_out(present) - self._held_out(1)).mean())
+            bar = max(_WORTH_MOVING * explained, _CLEARLY_LIKELIER)
+            if not _is_likelier(mixtures, best, present, bar):
+                return everyone.occupied(present), True
+        return everyone.occupied(everyone.settled(best)), False
+
+    def _start(self, count: int, restarts: int = 1) -> Classes:
+        clusters = kmeans(self._few, count, self._random, restarts=restarts)
+        return self._mixtures.of_clusters(clusters.cluster)
+
+
+def _is_identifiable(projection: Projection, count: int, margin: float) -> bool:
+    """Whether most users have the events that it takes to tell the shares of ``count`` classes.
+
+    K rates on a line and their shares are 2 K - 1 numbers, and users with n events reveal only n
+    moments of the rates. With fewer, EM's shares are arbitrary, and even cuts predict better.
+    """
+    variance = 1 / projection.factors.ridge
+    events = np.median(projection.sample.events)
+    is_line = variance[0] * margin > _ON_A_LINE * variance.sum()
+    return not is_line or bool(events >= margin * (2 * count - 1))
+
+
+def held_centroids(cloud: Cloud, held: Int16s) -> Floats | None:
+    """Where the present segments lie under the new factors, the largest first."""
+    sizes = np.bincount(held[held >= 0])
+    if not len(sizes):
+        return None
+    largest = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    return cloud.centroids(held.astype(np.int64), len(sizes))[largest]
 
 
 def _is_likelier(search: Mixtures, one: Classes, other: Classes, bar: float) -> bool:

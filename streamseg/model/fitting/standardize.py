@@ -95,6 +95,7 @@ def merge_rare_categories(sample: Sample) -> Sample:
     return replace(
         sample,
         cells=sample.cells._replace(category=row[sample.cells.category]),
+        choices=sample.choices and sample.choices._replace(category=row[sample.choices.category]),
         categories=(*(sample.categories[index] for index in kept), RARE),
         pooled=merged(sample.pooled),
         noise=merged(sample.noise) if len(sample.noise) == categories else sample.noise,

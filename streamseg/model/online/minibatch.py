@@ -38,7 +38,7 @@ _FORGOTTEN = 1e-6
 _MARGIN = 0.12
 """To leave a segment, a user must pass the boundary by half this share of the centroids' gap."""
 _MARGIN_ODDS = 0.6
-"""In nats: how much likelier another latent class must be, for a user to leave theirs."""
+"""In nats: another latent class that is so much likelier always gets the user."""
 
 
 @inlined
@@ -73,14 +73,23 @@ def follow(work: Floats, terms: Floats, anchors: Floats) -> None:
 
 
 @inlined
-def likeliest(work: Floats, first: int, classes: int, held: Any) -> Any:
-    """The segment for the log-odds from ``work[first]`` on, whose user is in ``held`` (or -1)."""
-    if held >= 0:
-        work[first + held] += _MARGIN_ODDS
+def likeliest(work: Floats, first: int, centroids: Floats, held: Any) -> Any:
+    """The segment for the log-odds from ``work[first]`` on, whose user is in ``held`` (or -1).
+
+    Before them is the user's point, if there is one.
+    """
     best = 0
-    for index in range(1, classes):
+    for index in range(1, len(centroids)):
         best = index if work[first + index] > work[first + best] else best
-    return best
+    if held < 0 or best == held:
+        return best
+    lead = work[first + best] - work[first + held]
+    # Half a squared distance is in nats. So a user with few events is held back as in `nearest`.
+    if lead >= _MARGIN_ODDS or (
+        first and 2 * lead >= _MARGIN * gap(work[:first], centroids, best, held)
+    ):
+        return best
+    return held
 
 
 @inlined

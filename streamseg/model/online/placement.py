@@ -230,10 +230,10 @@ def _assign(assigner: AssignerArrays, cells: Cells, user: Any, is_active: Any) -
     held = assigner.index_of[assigner.segment[user]] if assigner.segment[user] != UNASSIGNED else -1
     _fold_in(assigner, cells, user, assigner.work)
     if assigner.refined:
-        index = likeliest(assigner.work, 0, len(assigner.ids), held)
+        index = likeliest(assigner.work, 0, assigner.centroids, held)
     elif assigner.by_likelihood:
         follow(assigner.work, assigner.terms, assigner.anchors)
-        index = likeliest(assigner.work, assigner.terms.shape[1], len(assigner.ids), held)
+        index = likeliest(assigner.work, assigner.terms.shape[1], assigner.centroids, held)
     else:
         index = nearest(assigner.work, assigner.terms, assigner.centroids, held)
     if not assigner.refined and (is_active or index != held):
