@@ -56,6 +56,10 @@ class Factors:
     """The variance of a cell that neither the factors nor its few observations explain."""
     overlap: float
     """Observations an event. A rating in three genres is three, but is one piece of evidence."""
+    ridge_share: float = 0.3
+    """How much of the ridge holds a user's point back. All of it is best for predicting cells, but
+    it crowds the users who have few into one middle segment. None of it sends a user with a single
+    event to the most extreme segment."""
 
     @property
     def rank(self) -> int:

@@ -1,5 +1,6 @@
 """From a sample to a point for each user: standardize, factorize, and fold in."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ _STUDIED = 20_000, 400
 takes more users. Further ones would cost time and change next to nothing."""
 _CONSULTED = 8_000, 200
 """The same, for the search for segments and their number."""
+_RIDGE_SHARE = 0.6
+"""Under labels, latent classes tell real groups apart, and the nearest centroid decides only where
+users form a continuum. Points can then stay closer to what predicts best."""
 _MOST_RANK = 16
 """A point grows with the square of the rank, and every user stores one."""
 
@@ -49,6 +53,8 @@ def project(sample: Sample, settings: Settings, random: np.random.Generator) -> 
     overlap = float((weight @ activity) / (weight @ events))
     standard = standardize(sample, features, weight)
     factors = factorize(features, standard, weight, overlap, _ranks(settings), random)
+    if settings.by == "labels":
+        factors = replace(factors, ridge_share=_RIDGE_SHARE)
     evidence = Evidence.of(features, standard, weight, factors)
     cloud = Cloud.of(fold_in_all(evidence, factors), factors.rank)
     few = _enough(sample, *_CONSULTED)

@@ -72,7 +72,7 @@ class Incumbent(NamedTuple):
     def of(
         cls, model: Model, sample: Sample, held: Int16s, features: Blocks | None = None
     ) -> "Incumbent":
-        """Laid out for the sample, whose fitted users hold the ids ``held`` and have ``features``."""
+        """Laid out for the sample, whose fitted users have ``features`` and hold ``held``."""
         rows = {name: row for row, name in enumerate(model.categories)}
         unnamed = len(rows) - 1 if model.has_rare_row else -1
         labels = [

@@ -13,13 +13,6 @@ from streamseg.model.fitting.factorize import Factors
 from streamseg.model.fitting.latent import Evidence
 from streamseg.model.pools.cells import Cells
 
-_RIDGE_SHARE = 0.3
-"""How much of the factorization's ridge holds a user back when they are assigned.
-
-All of it is best for predicting cells, but it crowds the users who have few into one middle
-segment. None of it sends a user with a single event to the most extreme segment.
-"""
-
 
 class FoldInTables(NamedTuple):
     """A model's tables, as seen from cells that may number categories and labels otherwise."""
@@ -46,7 +39,7 @@ def metric_terms(factors: Factors) -> tuple[Floats, Floats]:
     The last entry is the metric's size, by which the whole is then divided.
     """
     i, j = np.tril_indices(factors.rank)
-    ridge = _RIDGE_SHARE * factors.ridge
+    ridge = factors.ridge_share * factors.ridge
     start = np.concatenate([np.zeros(factors.rank), np.diag(ridge)[i, j], ridge[:1]])
     size = np.trace(factors.gram, axis1=1, axis2=2)
     return start, np.ascontiguousarray(np.column_stack([factors.gram[:, i, j], size]))
