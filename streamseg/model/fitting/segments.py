@@ -53,7 +53,7 @@ class Segments(NamedTuple):
     classes: Classes
     by_likelihood: bool
     """Whether ``cluster`` is each user's likeliest class, and not their nearest centroid."""
-    supported: int | None
+    supported: int
     """The number of segments that held-out users bear out, if that was searched for."""
     carried_on: bool
     """Whether these are the last model's segments, brought up to date."""
