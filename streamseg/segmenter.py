@@ -17,6 +17,7 @@ from streamseg.engine.checkpoints import save_engine
 from streamseg.engine.engine import Engine
 from streamseg.engine.records import Lookup
 from streamseg.engine.restoring import load_engine
+from streamseg.engine.single import SingleEvents
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue, read_catalogue
@@ -44,6 +45,8 @@ log = logging.getLogger(__name__)
 
 _BUFFERED_EVENTS = 4096
 """Single events that wait for a batch. With so many, a batch's fixed cost no longer shows."""
+_FEW_EVENTS = 48
+"""Up to so many are quicker to count one by one than as a batch."""
 
 _KEYWORDS = {flag(name): name for name in Settings.model_fields}
 _FLAG = re.compile(
@@ -197,7 +200,6 @@ class Segmenter(Clusterer):
         """Take in one event. A bad one raises ``InputError`` and changes nothing."""
         if values := self._records.values(x):
             self._buffer.append(values)
-            self._waiting.add(values[0])
             if len(self._buffer) >= _BUFFERED_EVENTS:
                 self._flush()
         else:
@@ -224,11 +226,13 @@ class Segmenter(Clusterer):
     def predict_one(self, x: Mapping[Any, Any]) -> int | None:  # type: ignore[override]
         """The segment of the user in ``x``; None for an unknown user, or before the first model."""
         user = self._records.user_of(x)
-        # Only the user's own events can move them, or a snapshot or a sweep, which fall on ticks.
-        tick = self._engine.schedule.until_tick(self._engine.settings, live=False)
-        if user in self._waiting or len(self._buffer) >= tick:
+        buffer = self._buffer
+        if len(buffer) <= _FEW_EVENTS:
+            while buffer and self._single.learn(buffer[0]):
+                del buffer[0]
+        if buffer:
             self._flush()
-        return None if user is None else self._engine.segment_of(user)
+        return None if user is None else self._single.segment_of(user)
 
     @_naming_keywords
     def predict_many(self, X: Any) -> Any:
@@ -391,7 +395,7 @@ class Segmenter(Clusterer):
         self._table = engine.catalogue if table is None and not engine.settings.items else table
         self._library = "arrow"
         self._buffer: list[Values] = []
-        self._waiting: set[str] = set()  # the users of the buffered events
+        self._single = SingleEvents(engine)
         self._expects_times = engine.settings.window is not None
         self._freed: set[str] = set()
         engine.on_freed = self._freed.update
@@ -411,8 +415,9 @@ class Segmenter(Clusterer):
 
     def _flush(self) -> None:
         """Single events wait for a batch, or for the first call that could tell that they had."""
+        self._single.close()
         if self._buffer:
-            events, self._buffer, self._waiting = self._buffer, [], set()
+            events, self._buffer = self._buffer, []
             self._learn(self._records.batch_of(events))
 
     def _learn(self, batch: Batch) -> None:

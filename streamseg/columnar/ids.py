@@ -39,12 +39,12 @@ class Ids:
     def __init__(self, texts: pa.Array | None = None) -> None:
         empty = np.zeros(8, np.uint32), np.zeros(0, np.uint8), np.zeros(1, np.int64)
         self.table = IdTable(*empty, random_seed())
-        self._count = 0
+        self.count = 0
         if texts is not None:
             self.intern(texts)
 
     def __len__(self) -> int:
-        return self._count
+        return self.count
 
     def intern(self, texts: pa.Array) -> Int32s:
         """The id of each text; new texts get new ids."""
@@ -56,7 +56,7 @@ class Ids:
             # New texts are numbered by their first row, not by their place in the dictionary.
             texts = texts.dictionary_decode()
         data, bounds = text_buffers(texts)
-        self._reserve(len(texts), int(bounds[-1] - bounds[0]))
+        self.reserved(len(texts), int(bounds[-1] - bounds[0]))
         return self._probe(data, bounds, insert=True)
 
     def find(self, texts: pa.Array) -> Int32s:
@@ -65,7 +65,7 @@ class Ids:
 
     def names(self) -> pa.LargeStringArray:
         """The texts by id: a view, which stays valid because texts are only ever appended."""
-        return text_array(self.table.text, self.table.bounds[: self._count + 1])
+        return text_array(self.table.text, self.table.bounds[: self.count + 1])
 
     def name_of(self, number: int) -> str:
         _, text, bounds, _ = self.table
@@ -81,30 +81,26 @@ class Ids:
     def _probe(self, data: Bytes, bounds: Int64s, *, insert: bool) -> Int32s:
         found = np.zeros(len(bounds) - 1, np.int32)
         hashes = _hashes(data, bounds, self.table.seed)
-        count = _probe(self.table, self._count, data, bounds, hashes, insert, found)
+        count = _probe(self.table, self.count, data, bounds, hashes, insert, found)
         if insert:
-            self._count = count
+            self.count = count
         return found
 
-    def _reserve(self, texts: int, size: int) -> None:
+    def reserved(self, texts: int, size: int) -> IdTable:
+        """The table, with room for so many more texts and bytes."""
         slots, text, bounds, seed = self.table
-        count = self._count + texts
+        count = self.count + texts
         if not fits(slots, count):
             slots = build_slots(self.hashes(seed), count)
-        text = with_room(text, int(bounds[self._count]) + size)
+        text = with_room(text, int(bounds[self.count]) + size)
         self.table = IdTable(slots, text, with_room(bounds, count + 1), seed)
+        return self.table
 
 
 def _hashes(data: Bytes, bounds: Int64s, seed: int) -> UInt64s:
     hashes = np.empty(len(bounds) - 1, np.uint64)
     _hash_all(data, bounds, seed, hashes)
     return hashes
-
-
-@inlined
-def id_of(table: IdTable, text: Bytes) -> Any:
-    """For kernels: the id of one text, or -1."""
-    return _search(table, text, 0, len(text), _hash(text, 0, len(text), table.seed))[0]
 
 
 @inlined
@@ -177,6 +173,30 @@ def _append(table: IdTable, number: Any, data: Bytes, start: Any, stop: Any) -> 
         target[offset] = source[offset]
 
 
+@inlined
+def _intern(
+    table: IdTable, count: Any, data: Bytes, start: Any, stop: Any, digest: Any, insert: bool
+) -> tuple[Any, Any]:
+    number, slot = _search(table, data, start, stop, digest)
+    if number >= 0 or not insert:
+        return number, count
+    _append(table, count, data, start, stop)
+    table.slots[slot] = entry(table.slots, digest, count)
+    return count, count + 1
+
+
+@inlined
+def id_of(table: IdTable, text: Bytes) -> Any:
+    """For kernels: the id of one text, or -1."""
+    return _search(table, text, 0, len(text), _hash(text, 0, len(text), table.seed))[0]
+
+
+@inlined
+def intern_one(table: IdTable, count: Any, data: Bytes, start: Any, stop: Any) -> tuple[Any, Any]:
+    """For kernels: the id of ``data[start:stop]``, and how many ids there are afterwards."""
+    return _intern(table, count, data, start, stop, _hash(data, start, stop, table.seed), True)
+
+
 @kernel
 def _probe(
     table: IdTable,
@@ -192,11 +212,5 @@ def _probe(
         if row + 3 * AHEAD < len(found):
             _fetch_ahead(table, hashes, row, found)
         start, stop = bounds[row], bounds[row + 1]
-        number, slot = _search(table, data, start, stop, hashes[row])
-        if number < 0 and insert:
-            number = count
-            _append(table, number, data, start, stop)
-            table.slots[slot] = entry(table.slots, hashes[row], number)
-            count += 1
-        found[row] = number
+        found[row], count = _intern(table, count, data, start, stop, hashes[row], insert)
     return count

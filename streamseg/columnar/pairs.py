@@ -1,9 +1,11 @@
 """Dense integer ids for pairs of ids."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from streamseg.columnar.arrays import Int32s, UInt32s, UInt64s, with_room
-from streamseg.columnar.jit import kernel, prefetch
+from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.columnar.slots import (
     AHEAD,
     after,
@@ -18,6 +20,14 @@ from streamseg.columnar.slots import (
 )
 
 
+class PairTable(NamedTuple):
+    slots: UInt32s
+    """Empty for a table that is only appended to."""
+    keys: UInt64s
+    """Each id's pair as one number."""
+    seed: int
+
+
 class Pairs:
     """Numbers pairs 0, 1, 2 and so on, in the order in which they first appear.
 
@@ -26,21 +36,20 @@ class Pairs:
 
     def __init__(self, pairs: Int32s | None = None) -> None:
         self._pairs = np.zeros((0, 2), np.int32) if pairs is None else pairs
-        self._count = len(self._pairs)
+        self.count = len(self._pairs)
         self._slots = np.zeros(0, np.uint32)
         self._seed = random_seed()
 
     def __len__(self) -> int:
-        return self._count
+        return self.count
 
     @property
     def rows(self) -> Int32s:
         """(ids, 2): the pairs by id. A view, which stays valid since pairs are only appended."""
-        return self._pairs[: self._count]
+        return self._pairs[: self.count]
 
     def intern(self, left: Int32s, right: Int32s) -> Int32s:
         """The id of each pair; new pairs get new ids."""
-        self._pairs = with_room(self._pairs, self._count + len(left))
         return self._probe(left, right, insert=True)
 
     def find(self, left: Int32s, right: Int32s) -> Int32s:
@@ -49,27 +58,24 @@ class Pairs:
 
     def append(self, left: Int32s, right: Int32s) -> Int32s:
         """A new id for each pair, seen or not. A table that is filled so cannot be searched."""
-        start, self._count = self._count, self._count + len(left)
-        self._pairs = with_room(self._pairs, self._count)
+        start, self.count = self.count, self.count + len(left)
+        self._pairs = with_room(self._pairs, self.count)
         self.rows[start:, 0], self.rows[start:, 1] = left, right
-        return np.arange(start, self._count, dtype=np.int32)
+        return np.arange(start, self.count, dtype=np.int32)
+
+    def reserved(self, pairs: int, *, searched: bool = True) -> PairTable:
+        """The table, with room for so many more pairs."""
+        self._pairs = with_room(self._pairs, self.count + pairs)
+        if searched and not fits(self._slots, self.count + pairs):
+            self._slots = build_slots(self._hashes(self.rows), self.count + pairs)
+        return PairTable(self._slots[: None if searched else 0], _keys(self._pairs), self._seed)
 
     def _probe(self, left: Int32s, right: Int32s, *, insert: bool) -> Int32s:
-        room = self._count + insert * len(left)
-        if not fits(self._slots, room):
-            self._slots = build_slots(self._hashes(self.rows), room)
+        table = self.reserved(insert * len(left))
         wanted = np.empty((len(left), 2), np.int32)
         wanted[:, 0], wanted[:, 1] = left, right
         found = np.empty(len(left), np.int32)
-        self._count = _probe(
-            self._slots,
-            _keys(self._pairs),
-            self._count,
-            _keys(wanted),
-            self._hashes(wanted),
-            insert,
-            found,
-        )
+        self.count = _probe(table, self.count, _keys(wanted), self._hashes(wanted), insert, found)
         return found
 
     def _hashes(self, pairs: Int32s) -> UInt64s:
@@ -88,30 +94,39 @@ def _hash_all(keys: UInt64s, seed: int, hashes: UInt64s) -> None:
         hashes[row] = mix(keys[row] ^ np.uint64(seed))
 
 
+@inlined
+def _intern(table: PairTable, count: Any, key: Any, digest: Any, insert: bool) -> tuple[Any, Any]:
+    slot = home(table.slots, digest)
+    while table.slots[slot]:
+        number = candidate(table.slots, slot, digest)
+        if number >= 0 and table.keys[number] == key:
+            return number, count
+        slot = after(table.slots, slot)
+    if not insert:
+        return -1, count
+    table.keys[count] = key
+    table.slots[slot] = entry(table.slots, digest, count)
+    return count, count + 1
+
+
+@inlined
+def intern_pair(table: PairTable, count: Any, left: Any, right: Any) -> tuple[Any, Any]:
+    """For kernels: the id of one pair, and how many ids there are afterwards."""
+    key = np.uint64(left) | np.uint64(right) << np.uint64(32)  # as `_keys` reads a row
+    if not len(table.slots):
+        table.keys[count] = key
+        return count, count + 1
+    return _intern(table, count, key, mix(key ^ np.uint64(table.seed)), True)
+
+
 @kernel
 def _probe(
-    slots: UInt32s,
-    keys: UInt64s,
-    count: int,
-    wanted: UInt64s,
-    hashes: UInt64s,
-    insert: bool,
-    found: Int32s,
+    table: PairTable, count: int, wanted: UInt64s, hashes: UInt64s, insert: bool, found: Int32s
 ) -> int:
     """Write each wanted key's id to ``found``, and return how many ids there are afterwards."""
     for row in range(len(found)):
         if row + 3 * AHEAD < len(found):
-            prefetch(slots, home(slots, hashes[row + 3 * AHEAD]))
-            prefetch(keys, likely(slots, hashes[row + AHEAD]))
-        slot, number = home(slots, hashes[row]), -1
-        while slots[slot]:
-            number = candidate(slots, slot, hashes[row])
-            if number >= 0 and keys[number] == wanted[row]:
-                break
-            slot, number = after(slots, slot), -1
-        if number < 0 and insert:
-            number, count = count, count + 1
-            keys[number] = wanted[row]
-            slots[slot] = entry(slots, hashes[row], number)
-        found[row] = number
+            prefetch(table.slots, home(table.slots, hashes[row + 3 * AHEAD]))
+            prefetch(table.keys, likely(table.slots, hashes[row + AHEAD]))
+        found[row], count = _intern(table, count, wanted[row], hashes[row], insert)
     return count

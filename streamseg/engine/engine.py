@@ -1,7 +1,6 @@
 """Events in; counts, segments and lookups out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -9,38 +8,36 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from streamseg.columnar.arrays import Int16s, Int32s, Int64s
+from streamseg.columnar.arrays import Float32s, Int16s, Int32s, Int64s
 from streamseg.columnar.jit import kernel_lock
 from streamseg.columnar.memory import release_memory
 from streamseg.columnar.slices import Slices, finish
 from streamseg.columnar.threads import side_by_side
-from streamseg.engine import answers, checkpoints, snapshots
+from streamseg.engine import answers, checkpoints, removal, snapshots
 from streamseg.engine.drift import Drift
-from streamseg.engine.ingest import Span, Trace, ingest, place_again
+from streamseg.engine.ingest import Span, Trace, ingest
 from streamseg.engine.records import Cause, Lookup, Moves, Revision
 from streamseg.engine.schedule import MAX_TICK, Schedule
 from streamseg.engine.statistics import SegmentStatistics, count_moves
-from streamseg.events.batch import NO_TIME, Batch
+from streamseg.events.batch import Batch
 from streamseg.events.catalogue import Catalogue, categorize
 from streamseg.model.fitting.fit import fit
 from streamseg.model.model import Model
 from streamseg.model.online.assigner import Assigner
 from streamseg.model.pools.cells import Kept
 from streamseg.model.sample import SAMPLE_USERS, UNASSIGNED, Sample
-from streamseg.settings import MAX_CATEGORIES, Settings
+from streamseg.settings import Settings
 from streamseg.state import packing
-from streamseg.state.clock import Clock, microseconds
+from streamseg.state.clock import Clock
 from streamseg.state.ledger import Encoded, Ledger, Login
 from streamseg.storage.bundle import Bundle
 from streamseg.storage.changes import Changes
-from streamseg_connectors.buffers import from_numpy, strings
+from streamseg_connectors.buffers import from_numpy
 
 _HISTORY = 200
 """Revisions that are kept, which is as many as the dashboard's chart can show."""
 _RELEASE_EVERY = 128 * MAX_TICK
 """Events between two returns of freed memory to the system, each of which takes milliseconds."""
-_GAPS = 1 / 8
-"""The share of rows that may be empty. Compacting rewrites them all, so it waits for so many."""
 
 
 class Engine:
@@ -107,15 +104,11 @@ class Engine:
 
     def forget(self, users: Sequence[str]) -> int:
         """Remove users, their devices and their share of the pool. Returns how many were known."""
-        ledger = self.ledger
-        found = np.unique(ledger.find(strings(users)))
-        found, before = found[found >= 0], ledger.user_count
-        self._withdraw(np.sort(ledger.rows_of(found)).astype(np.int64), "forgotten")
-        with self.lock:
-            ledger.has_gaps |= ledger.unlink(found)
-        # One who has left the window is unknown here, but may still be in a checkpoint.
-        self.changes.forgotten |= bool(len(found) or self.settings.window)
-        return before - ledger.user_count
+        return removal.forget(self, users)
+
+    def sweep(self) -> None:
+        """Drop what has left the window, and free memory once that is worth it."""
+        removal.sweep(self)
 
     def _take_in(self, batch: Batch, *, live: bool) -> Int16s:
         if len(batch) and self.settings.awaits_labels:
@@ -130,33 +123,37 @@ class Engine:
             part = batch.slice(start, stop)
             if encoded is None:
                 encoded = self.ledger.encode(part)
-                self._make_room()
+                self.make_room()
             count = partial(self._count, *encoded, part.received)
             if stop < len(batch) and not live and self._can_look_ahead():
                 encode = partial(self.ledger.encode, batch.slice(stop, stop + MAX_TICK))
                 try:  # counting reads no id table, so a second core can fill those meanwhile
                     before[start:stop], encoded = side_by_side(count, encode)
                 finally:
-                    self._make_room()
+                    self.make_room()
             else:
                 before[start:stop], encoded = count(), None
             start = stop
             if stop < tick:
                 break
-            if self.events % _RELEASE_EVERY == 0:
-                release_memory()
-            if not live and schedule.due_in_log(self.settings, self.clock, self.drift.detected()):
-                self._refit(finish(self._sampling(SAMPLE_USERS)))
-            elif self.settings.window and self.events >= schedule.next_sweep and not self.passes:
-                self.sweep()
+            self.tick(live=live)
         return before
+
+    def tick(self, *, live: bool) -> None:
+        """Do what the schedule asks for, once it has had the events of its ``until_tick``."""
+        if self.events % _RELEASE_EVERY == 0:
+            release_memory()
+        if not live and self.schedule.due_in_log(self.settings, self.clock, self.drift.detected()):
+            self._refit(finish(self._sampling(SAMPLE_USERS)))
+        elif self.settings.window and self.events >= self.schedule.next_sweep and not self.passes:
+            self.sweep()
 
     def _can_look_ahead(self) -> bool:
         """Whether the next tick's length is known, and ids given now will still hold by then."""
         renumbers = self.settings.window or self.ledger.has_gaps or self.settings.anonymous_col
         return self.schedule.is_steady(self.settings) and not renumbers and not self.on_moves
 
-    def _make_room(self) -> None:
+    def make_room(self) -> None:
         """Copying large arrays needs no lock. New categories and labels change shapes, and do."""
         self.ledger.grow()
         if self.assigner is not None:
@@ -171,78 +168,34 @@ class Engine:
         trace, start = Trace.of(len(events.user)), 0
         for position, device, customer in logins:
             self._count_span(events, Span(start, position, self.events), trace)
-            self._merge(device, customer)
+            removal.merge(self, device, customer)
             start = position
         self._count_span(events, Span(start, len(events.user), self.events), trace)
-        self.schedule.events += len(events.user)
-        self.clock.observe(events.user, events.time, received)
-        if self.assigner is not None and self.settings.snapshot_every is not None:
-            self.drift.observe(trace.surprise)
+        self.counted(events.user, events.time, received, trace.surprise)
         return trace.segment
+
+    def counted(
+        self, users: Int32s, times: Int64s, received: Int64s | None, surprise: Float32s
+    ) -> None:
+        """Tell the schedule, the clock and the drift detector of events that were counted."""
+        self.schedule.events += len(users)
+        self.clock.observe(users, times, received)
+        if self.assigner is not None and self.settings.snapshot_every is not None:
+            self.drift.observe(surprise)
 
     def _count_span(self, events: Encoded, span: Span, trace: Trace) -> None:
         start, stop, _ = span
         if start == stop:
             return
-        self._touch(events.row[events.bounds[start] : events.bounds[stop]])
+        self.touch(events.row[events.bounds[start] : events.bounds[stop]])
         if self.changes.tracking and self.assigner and self.assigner.may_rescale(stop - start):
             self.changes.touch(users=np.arange(len(self.ledger.users)))
         ingest(self.ledger, self.assigner, events, span, trace, self.lock)
         if self.assigner is not None and self.on_moves:
             users, first = np.unique(events.user[start:stop], return_index=True)
-            self._announce(users, trace.segment[start + first], "user")
+            self.announce(users, trace.segment[start + first], "user")
 
-    def _merge(self, device: int, customer: int) -> None:
-        """Move a visitor's history to the customer they have turned out to be."""
-        if self.ledger.cells.size[device]:
-            rows, targets = self.ledger.transfer(device, customer)
-            self._touch(np.concatenate([rows, targets]))
-            with self._changing(np.array([device, customer], np.int32), "merged"):
-                self.ledger.merge(rows, targets)
-
-    def sweep(self) -> None:
-        """Drop what has left the window, and free memory once that is worth it."""
-        ledger = self.ledger
-        if self.settings.window:
-            rows, window = ledger.present_rows(), microseconds(self.settings.window)
-            times = ledger.observations.time[rows]
-            cutoff = self.clock.cutoff(ledger.keys.rows[rows, 0], times, window)
-            self._withdraw(rows[(times < cutoff) & (times != NO_TIME)], "expired")
-        observations, (categories, labels) = ledger.observation_count(), ledger.in_use()
-        crowded = len(categories) > MAX_CATEGORIES // 2 and not categories.all()
-        if observations < (1 - _GAPS) * len(ledger.keys) or crowded or not labels.all():
-            ledger.has_gaps = True
-            self.compact()
-        self.schedule.swept(observations)
-
-    def _withdraw(self, rows: Int64s, cause: Cause) -> None:
-        ledger, everyone = self.ledger, [np.zeros(0, np.int32)]
-        for start in range(0, len(rows), MAX_TICK):
-            some = rows[start : start + MAX_TICK]
-            everyone.append(np.unique(ledger.keys.rows[some, 0]))
-            self._touch(some)
-            with self._changing(everyone[-1], cause):
-                ledger.withdraw(some)
-        if len(ledger.links):
-            users = np.concatenate(everyone)
-            with self.lock:
-                ledger.unlink(users[ledger.cells.size[users] == 0])
-
-    @contextmanager
-    def _changing(self, users: Int32s, cause: Cause) -> Iterator[None]:
-        """Hold the lock while these users' observations change, and then place them again."""
-        ledger, assigner = self.ledger, self.assigner
-        old = answers.segments_of(assigner, users)
-        with self.lock:
-            yield
-            gone = ledger.cells.size[users] == 0
-            if assigner is not None:
-                assigner.remove(users[gone])
-                place_again(ledger, assigner, users[~gone])
-        self._announce(users[gone], old[gone], cause)
-        self._announce(users[~gone], old[~gone], "user")
-
-    def _touch(self, rows: Int32s | Int64s) -> None:
+    def touch(self, rows: Int32s | Int64s) -> None:
         """Call this before these observations change."""
         for watcher in self.watchers:
             watcher(self.ledger.keys.rows[rows, 0])
@@ -270,14 +223,14 @@ class Engine:
         for start in range(0, len(present), MAX_TICK):
             rows = present[start : start + MAX_TICK]
             entered, _ = ledger.encode(source.ledger.events_of(rows))
-            self._make_room()
+            self.make_room()
             ingest(ledger, None, entered, Span(0, len(rows), 0), Trace.of(len(rows)), self.lock)
-            events = ledger.observations.events[entered.row] = source.ledger.observations.events[
-                rows
-            ]
+            events = source.ledger.observations.events[rows]
+            ledger.observations.events[entered.row] = events
             np.add.at(ledger.accumulators.events, entered.user, events.astype(np.int64) - 1)
 
-    def _announce(self, users: Int32s, old: Int16s, cause: Cause) -> None:
+    def announce(self, users: Int32s, old: Int16s, cause: Cause) -> None:
+        """Tell ``on_moves`` of those of ``users`` who no longer hold their ``old`` segments."""
         if self.on_moves and self.assigner is not None:
             new = self.assigner.segment[users]
             if (moved := old != new).any():
@@ -327,7 +280,7 @@ class Engine:
         with self.lock:
             self.assigner, self.history = assigner, history
         self.drift.restart()
-        self._announce(users, old, "model")
+        self.announce(users, old, "model")
         if self.on_revision:
             self.on_revision(revision)
 

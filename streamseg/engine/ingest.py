@@ -1,5 +1,6 @@
 """The hot loop: each event is counted, and its user placed, before the next is looked at."""
 
+from functools import cache
 from threading import RLock
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from streamseg.model.sample import UNASSIGNED
 from streamseg.state.accumulators import has_room, with_more_rows
 from streamseg.state.ledger import Encoded, Ledger
 from streamseg.state.observations import Entry, StateArrays, enter, prevails
+
+_idle_arrays = cache(idle_arrays)
 
 
 class Trace(NamedTuple):
@@ -45,14 +48,20 @@ def ingest(
     lock: RLock,
 ) -> None:
     """Count some of the events under the lock, which is let go while the cells grow."""
-    arrays = idle_arrays() if assigner is None else assigner.arrays
     while True:
         with lock:
-            done = _ingest(ledger.arrays(), arrays, assigner is not None, events, span, trace)
+            done = count_span(*kernel_arguments(ledger, assigner, events, trace), span)
         if done == span.stop:
             return
         span = span._replace(start=done)
         ledger.accumulators = with_more_rows(ledger.accumulators)
+
+
+def kernel_arguments(
+    ledger: Ledger, assigner: Assigner | None, events: Encoded, trace: Trace
+) -> tuple[StateArrays, AssignerArrays, bool, Encoded, Trace]:
+    arrays = _idle_arrays() if assigner is None else assigner.arrays
+    return ledger.arrays(), arrays, assigner is not None, events, trace
 
 
 def place_again(ledger: Ledger, assigner: Assigner, users: Int32s) -> None:
@@ -62,13 +71,13 @@ def place_again(ledger: Ledger, assigner: Assigner, users: Int32s) -> None:
 
 
 @kernel
-def _ingest(
+def count_span(
     state: StateArrays,
     assigner: AssignerArrays,
     has_model: bool,
     events: Encoded,
-    span: Span,
     trace: Trace,
+    span: Span,
 ) -> int:
     """Returns where it stopped, which is early if the cells need room."""
     observations = state.observations

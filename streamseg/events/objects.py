@@ -28,6 +28,9 @@ _PIECE_BYTES = 256 << 20
 _MAX_SHAPES = 256
 """Different sets of keys whose fields are remembered."""
 _ROLES = ("user", "item", "label", "category", "time", "title")
+_SHORT_ID = 64
+"""Characters, which are within the limit on an id's bytes in any script."""
+_LABEL_TYPES = str, int, float, np.generic
 
 Values = tuple[str, str, str, tuple[str, ...], int, str | None]
 """One checked event: its user, item, label, categories, time and title."""
@@ -104,9 +107,6 @@ def check_frame(validator: Validator, events: object) -> Batch:
     """The events in a small frame or a list of dicts. Any bad row raises, and none is taken."""
     (batch,), _ = Many(events).check(validator, strict=True)
     return batch
-
-
-check_records = check_frame
 
 
 def _row_places(start: int) -> Describe:
@@ -188,6 +188,9 @@ class RecordValidator:
 
     def user_of(self, event: Mapping[Any, Any]) -> str | None:
         """The id of an event's user or else of its device, if it has one."""
+        fields = self._fields.get(tuple(event)) if type(event) is dict else None
+        if fields and (user := _sure_id(event[fields.user])):
+            return user
         flat = flatten(event)
         if isinstance(flat, Fault):
             return None
@@ -218,7 +221,7 @@ class RecordValidator:
         return self._validator.labels.label_of(text_of(value) or "", False)
 
     def _known_label(self, value: object) -> str | None:
-        label = self._label(value) if isinstance(value, str | int | float | np.generic) else None
+        label = self._label(value) if isinstance(value, _LABEL_TYPES) else None
         return label if type(label) is str and label in self._validator.vocabulary.labels else None
 
     def _known_categories(self, value: object) -> tuple[str, ...] | None:
@@ -241,6 +244,8 @@ class RecordValidator:
 
 
 def _sure_id(value: object) -> str | None:
+    if type(value) is str and value.isalnum() and len(value) < _SHORT_ID and value not in NULLS:
+        return value
     if isinstance(value, np.integer):
         value = int(value)
     return id_text(value) if is_sure_id(value) else None

@@ -54,6 +54,13 @@ class Encoded(NamedTuple):
     given: Floats
     """(events, labels) under a given pool, and else (0, 0)."""
 
+    @classmethod
+    def empty(cls, events: int, observations: int) -> "Encoded":
+        user, item, label = (np.zeros(events, np.int32) for _ in range(3))
+        category, copy, row = (np.zeros(observations, np.int32) for _ in range(3))
+        time, bounds = np.zeros(events, np.int64), np.zeros(events + 1, np.int32)
+        return cls(user, item, label, time, bounds, category, copy, row, np.zeros((0, 0)))
+
 
 class Login(NamedTuple):
     """Before the event at ``position``, a device turned out to be a customer's."""
@@ -111,6 +118,11 @@ class Ledger:
     @property
     def layout(self) -> Layout:
         return Layout(self.pool.kind, len(self.labels))
+
+    @property
+    def has_links(self) -> bool:
+        """Whether it has met anonymous visitors."""
+        return bool(self.observations.arrival.shape[1])
 
     @property
     def user_count(self) -> int:
@@ -208,7 +220,7 @@ class Ledger:
     def _identify(self, batch: Batch) -> tuple[Int32s, list[Login]]:
         """Each event's user, with linked devices replaced by their customers; and the new links."""
         known, anonymous, named = len(self.users), batch.anonymous, batch.links
-        if anonymous is None and not named and not self.observations.arrival.shape[1]:
+        if anonymous is None and not named and not self.has_links:
             return self.users.intern(batch.user), []
         position, pairs = np.zeros(0, np.int64), np.zeros((0, 2), np.int32)
         user = self.users.intern(batch.user)
@@ -217,7 +229,7 @@ class Ledger:
             pairs = np.column_stack(
                 [self.users.intern(named.device), self.users.intern(named.user)]
             )
-        if not self.observations.arrival.shape[1]:
+        if not self.has_links:
             self.links = np.tile(np.array([links.CUSTOMER, 0], np.int32), (known, 1))
             arrival = widened(self.observations.arrival, 1)
             self.observations = self.observations._replace(arrival=arrival)

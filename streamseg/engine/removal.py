@@ -1,0 +1,88 @@
+"""How observations leave an engine: by erasure, by the window, or with a visitor who logs in."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamseg.columnar.arrays import Int32s, Int64s
+from streamseg.engine.answers import segments_of
+from streamseg.engine.ingest import place_again
+from streamseg.engine.records import Cause
+from streamseg.engine.schedule import MAX_TICK
+from streamseg.events.batch import NO_TIME
+from streamseg.settings import MAX_CATEGORIES
+from streamseg.state.clock import microseconds
+from streamseg_connectors.buffers import strings
+
+if TYPE_CHECKING:
+    from streamseg.engine.engine import Engine
+
+_GAPS = 1 / 8
+"""The share of rows that may be empty. Compacting rewrites them all, so it waits for so many."""
+
+
+def forget(engine: "Engine", users: Sequence[str]) -> int:
+    ledger = engine.ledger
+    found = np.unique(ledger.find(strings(users)))
+    found, before = found[found >= 0], ledger.user_count
+    _withdraw(engine, np.sort(ledger.rows_of(found)).astype(np.int64), "forgotten")
+    with engine.lock:
+        ledger.has_gaps |= ledger.unlink(found)
+    # One who has left the window is unknown here, but may still be in a checkpoint.
+    engine.changes.forgotten |= bool(len(found) or engine.settings.window)
+    return before - ledger.user_count
+
+
+def sweep(engine: "Engine") -> None:
+    ledger = engine.ledger
+    if engine.settings.window:
+        rows, window = ledger.present_rows(), microseconds(engine.settings.window)
+        times = ledger.observations.time[rows]
+        cutoff = engine.clock.cutoff(ledger.keys.rows[rows, 0], times, window)
+        _withdraw(engine, rows[(times < cutoff) & (times != NO_TIME)], "expired")
+    observations, (categories, labels) = ledger.observation_count(), ledger.in_use()
+    crowded = len(categories) > MAX_CATEGORIES // 2 and not categories.all()
+    if observations < (1 - _GAPS) * len(ledger.keys) or crowded or not labels.all():
+        ledger.has_gaps = True
+        engine.compact()
+    engine.schedule.swept(observations)
+
+
+def merge(engine: "Engine", device: int, customer: int) -> None:
+    """Move a visitor's history to the customer they have turned out to be."""
+    if engine.ledger.cells.size[device]:
+        rows, targets = engine.ledger.transfer(device, customer)
+        engine.touch(np.concatenate([rows, targets]))
+        with _changing(engine, np.array([device, customer], np.int32), "merged"):
+            engine.ledger.merge(rows, targets)
+
+
+def _withdraw(engine: "Engine", rows: Int64s, cause: Cause) -> None:
+    ledger, everyone = engine.ledger, [np.zeros(0, np.int32)]
+    for start in range(0, len(rows), MAX_TICK):
+        some = rows[start : start + MAX_TICK]
+        everyone.append(np.unique(ledger.keys.rows[some, 0]))
+        engine.touch(some)
+        with _changing(engine, everyone[-1], cause):
+            ledger.withdraw(some)
+    if ledger.has_links:
+        users = np.concatenate(everyone)
+        with engine.lock:
+            ledger.unlink(users[ledger.cells.size[users] == 0])
+
+
+@contextmanager
+def _changing(engine: "Engine", users: Int32s, cause: Cause) -> Iterator[None]:
+    """Hold the lock while these users' observations change, and then place them again."""
+    ledger, assigner = engine.ledger, engine.assigner
+    old = segments_of(assigner, users)
+    with engine.lock:
+        yield
+        gone = ledger.cells.size[users] == 0
+        if assigner is not None:
+            assigner.remove(users[gone])
+            place_again(ledger, assigner, users[~gone])
+    engine.announce(users[gone], old[gone], cause)
+    engine.announce(users[~gone], old[~gone], "user")
