@@ -236,10 +236,7 @@ class RecordValidator:
         return names if known else None
 
     def _time(self, value: object) -> int | None:
-        text = text_of(value)
-        if text is None:
-            return NO_TIME if value is None else None
-        time = self._validator.times.time_of(text)
+        time = self._validator.times.time_of_value(value)
         return time if type(time) is int else None
 
 
