@@ -35,6 +35,8 @@ PARTITIONS = 4
 SECONDS_A_FAULT = 1.0
 SESSION = 3.0
 """Seconds of silence after which a cluster's worker loses its shards."""
+KILLED_UNTRIED = 0.2
+"""The share of kills that do not wait for their worker to get going."""
 FAULTS = {
     "worker kills": 3,
     "worker stops": 1,
@@ -53,7 +55,7 @@ def soak(brokers: LocalCluster, events: int, faults: int, *, cluster: bool, seed
         span = _write_log(log, events, seed)
         # First, since it also compiles the kernels, which no short-lived run could.
         _finish(_start("replay", log, *SETTINGS, "--state", folder / "replayed"))
-        system = System(brokers, folder, random.Random(seed), cluster=cluster)
+        system = System(brokers, folder, events, random.Random(seed), cluster=cluster)
         stack.callback(system.kill_all)
         for worker in system.workers:
             worker.said("Reading")
@@ -78,12 +80,18 @@ class System:
     """Workers and brokers, and the ways to hurt them. Faults overlap: most heal on a timer."""
 
     def __init__(
-        self, brokers: LocalCluster, folder: Path, chance: random.Random, *, cluster: bool
+        self,
+        brokers: LocalCluster,
+        folder: Path,
+        events: int,
+        chance: random.Random,
+        *,
+        cluster: bool,
     ) -> None:
         self.brokers, self.folder, self.faults = brokers, folder, Counter[str]()
         self.topic = brokers.topic(PARTITIONS)
         self.output = f"{self.topic}-segments"
-        self._chance, self._is_cluster = chance, cluster
+        self._events, self._chance, self._is_cluster = events, chance, cluster
         self._started: list[Service] = []
         self._round: list[str] = []
         self._healing: list[threading.Timer] = []
@@ -100,8 +108,9 @@ class System:
         return self._started[-1]
 
     def maltreat(self, faults: int) -> None:
+        due = time.monotonic()
         for _ in range(faults):
-            due = time.monotonic() + self._chance.uniform(0, 2 * SECONDS_A_FAULT)
+            due += self._chance.uniform(0, 2 * SECONDS_A_FAULT)
             if not self._round:
                 self._round = list(Counter(FAULTS).elements())
                 self._chance.shuffle(self._round)
@@ -115,7 +124,7 @@ class System:
                     f"{self.faults.total()} faults: {self.saved_events():,} events saved",
                     file=sys.stderr,
                 )
-            time.sleep(max(due - time.monotonic(), 0))
+            time.sleep(max(due - time.monotonic(), SECONDS_A_FAULT / 5))
 
     def saved_events(self) -> int:
         """As the group has them, which is told after each checkpoint."""
@@ -128,13 +137,16 @@ class System:
             worker.kill()
 
     def _worker_kills(self) -> None:
-        self.workers.pop(self._chance.randrange(len(self.workers))).kill()
+        worker = self.workers.pop(self._chance.randrange(len(self.workers)))
+        if self._chance.random() > KILLED_UNTRIED:
+            self._let_work(worker)
+        worker.kill()
         self.workers.append(self.start_worker())
 
     def _worker_stops(self) -> None:
         """By SIGTERM. A cluster rebalances as the worker leaves, and as its successor joins."""
         worker = self.workers.pop(0)
-        worker.said("Listening")
+        self._let_work(worker)
         worker.stop()
         self.workers.append(self.start_worker())
 
@@ -160,6 +172,17 @@ class System:
         outage = ExitStack()
         outage.enter_context(self._any_node().link.down())
         self._later(2, outage.close)
+
+    def _let_work(self, worker: Service) -> None:
+        """Wait until the worker has saved some events, however slow the machine is."""
+
+        def has_saved() -> bool:
+            return (
+                bool(worker.metric("streamseg_events_total"))
+                and worker.metric("streamseg_checkpoint_seconds_count") > 1
+            )
+
+        worker.until(lambda: has_saved() or time.sleep(0.5) or self.saved_events() == self._events)
 
     def _any_node(self):
         return self._chance.choice(list(self.brokers.nodes.values()))

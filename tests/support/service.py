@@ -6,10 +6,11 @@ import signal
 import subprocess
 import sys
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.broker import wait_for
@@ -134,8 +135,13 @@ def last_segments(broker, topic):
 
 def committed(broker, group, topic):
     """The sum of the group's offsets in the topic."""
-    partitions = [TopicPartition(topic, number) for number in range(broker.partitions(topic))]
+    partitions = [TopicPartition(topic, number) for number in range(len(broker.replicas(topic)))]
     consumer = Consumer(broker.config(group_id=group, enable_auto_commit=False))
-    offsets = [partition.offset for partition in consumer.committed(partitions, timeout=120)]
+
+    def ask():
+        with suppress(KafkaException):  # the group's coordinator is changing
+            return consumer.committed(partitions, timeout=10)
+
+    offsets = [partition.offset for partition in wait_for(ask, "the group's offsets")]
     consumer.close()
     return sum(max(offset, 0) for offset in offsets)
