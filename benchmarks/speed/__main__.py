@@ -10,8 +10,8 @@ MEASURES = {
     "kafka": "service",
     "lookups": "service",
 }
-SLOW = {"snapshot": "in_process", "tenfold": "whole_process"}
-"""Each takes minutes, and is run only when named."""
+SLOW = {"cold": "service", "snapshot": "in_process", "tenfold": "whole_process"}
+"""Each takes a minute or more, and is run only when named."""
 
 parser = argparse.ArgumentParser(description="Speed and memory beside peers, as a Markdown table.")
 parser.add_argument(

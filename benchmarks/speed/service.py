@@ -4,6 +4,8 @@ import gc
 import json
 import math
 import multiprocessing
+import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -69,6 +71,27 @@ def lookups(scale: float) -> Iterator[Row]:
             topic = broker.topic(partitions=4)
             with _running(broker.address, topic, folder, ["--snapshot-every=20s"]) as service:
                 yield from _under_load(service, broker.address, topic, workload.log, paths)
+
+
+def cold(scale: float) -> Iterator[Row]:
+    """A restart with no compiled kernels, until it has counted events and taken a snapshot."""
+    workload = marketplace(scale / 10)
+    paths = [f"/v1/users/{user}" for user in workload.log["user"][:200].to_pylist()]
+    with any_broker() as broker, tempfile.TemporaryDirectory() as name:
+        model, folder = Segmenter(**workload.settings), Path(name)
+        model.learn_many(workload.log)
+        model.save(folder / "state")
+        _produce(broker.address, topic := broker.topic(), _encoded(workload.log[:1000]))
+        started, empty = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": f"{name}/kernels"}
+        with _running(broker.address, topic, folder, ["--snapshot-every=1s"], env=empty) as service:
+            url, latencies = service.url, []
+            listening = time.perf_counter() - started
+            while not re.search(r"Model \d+, with", service.log):
+                latencies += _latencies(url, paths, 1)
+            compiled = time.perf_counter() - started
+    beside = f"all kernels compiled, {compiled:.0f} s"
+    yield Row("With no cache of kernels, until lookups are answered", f"{listening:.1f} s", beside)
+    yield Row("The slowest lookup meanwhile", f"{max(latencies):.0f} ms")
 
 
 def _lookup_rate(state: Path, paths: list[str]) -> Row:
@@ -138,9 +161,11 @@ def _delays(url: str, address: str, topic: str, seconds: float) -> list[float]:
 
 
 @contextmanager
-def _running(address: str, topic: str, folder: Path, flags: list[str]) -> Iterator[Service]:
+def _running(
+    address: str, topic: str, folder: Path, flags: list[str], **options: object
+) -> Iterator[Service]:
     arguments = ["--kafka", address, "--topic", topic, "--state", folder / "state", *flags]
-    service = Service(arguments, folder / "service.log")
+    service = Service(arguments, folder / "service.log", **options)
     try:
         yield service
     finally:
