@@ -42,13 +42,16 @@ def _rates(workload: Workload) -> dict[str, float]:
     tenths = _tenths(_with_one_model(workload), workload)
     with_snapshots = sum(_tenths(Segmenter(**workload.settings), workload))
     events = log[:PER_EVENT].to_pylist()
+    assigning = _with_one_model(workload)
     return {
         "`learn_many`": len(log) / sum(tenths),
         "`learn_many` and its snapshots": len(log) / with_snapshots,
         "`learn_one` and its snapshots": len(events)
         / seconds_of(lambda: _learn_each(workload, events)),
         "`learn_one`, then `predict_one`": len(events)
-        / seconds_of(lambda: _predict_each(workload, events)),
+        / seconds_of(lambda: _predict_each(assigning, events)),
+        "`learn_one`, then `predict_one`, and its snapshots": len(events)
+        / seconds_of(lambda: _predict_each(Segmenter(**workload.settings), events)),
         "river": len(events) / seconds_of(lambda: _river_loop(workload, events)),
         "first": len(log) / 10 / tenths[0],
         "last": len(log) / 10 / tenths[-1],
@@ -128,8 +131,7 @@ def _learn_each(workload: Workload, events: list[dict]) -> None:
     model.predict_one(events[-1])
 
 
-def _predict_each(workload: Workload, events: list[dict]) -> None:
-    model = Segmenter(**workload.settings)
+def _predict_each(model: Segmenter, events: list[dict]) -> None:
     for event in events:
         model.learn_one(event)
         model.predict_one(event)

@@ -11,11 +11,10 @@ from streamseg.columnar.arrow import text_array, text_buffers
 from streamseg.columnar.jit import inlined, kernel, prefetch, word_at
 from streamseg.columnar.slots import (
     AHEAD,
+    Index,
     after,
-    build_slots,
     candidate,
     entry,
-    fits,
     home,
     likely,
     mix,
@@ -37,7 +36,8 @@ class Ids:
     """Numbers texts 0, 1, 2 and so on, in the order in which they first appear."""
 
     def __init__(self, texts: pa.Array | None = None) -> None:
-        empty = np.zeros(8, np.uint32), np.zeros(0, np.uint8), np.zeros(1, np.int64)
+        self._index = Index()
+        empty = self._index.slots, np.zeros(0, np.uint8), np.zeros(1, np.int64)
         self.table = IdTable(*empty, random_seed())
         self.count = 0
         if texts is not None:
@@ -88,10 +88,13 @@ class Ids:
 
     def reserved(self, texts: int, size: int) -> IdTable:
         """The table, with room for so many more texts and bytes."""
-        slots, text, bounds, seed = self.table
+        _, text, bounds, seed = self.table
         count = self.count + texts
-        if not fits(slots, count):
-            slots = build_slots(self.hashes(seed), count)
+        slots = self._index.reserve(
+            self.count,
+            texts,
+            lambda start, stop: _hashes(*text_buffers(self.names()[start:stop]), seed),
+        )
         text = with_room(text, int(bounds[self.count]) + size)
         self.table = IdTable(slots, text, with_room(bounds, count + 1), seed)
         return self.table

@@ -8,11 +8,10 @@ from streamseg.columnar.arrays import Int32s, UInt32s, UInt64s, with_room
 from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.columnar.slots import (
     AHEAD,
+    Index,
     after,
-    build_slots,
     candidate,
     entry,
-    fits,
     home,
     likely,
     mix,
@@ -37,7 +36,7 @@ class Pairs:
     def __init__(self, pairs: Int32s | None = None) -> None:
         self._pairs = np.zeros((0, 2), np.int32) if pairs is None else pairs
         self.count = len(self._pairs)
-        self._slots = np.zeros(0, np.uint32)
+        self._index = Index()
         self._seed = random_seed()
 
     def __len__(self) -> int:
@@ -66,9 +65,10 @@ class Pairs:
     def reserved(self, pairs: int, *, searched: bool = True) -> PairTable:
         """The table, with room for so many more pairs."""
         self._pairs = with_room(self._pairs, self.count + pairs)
-        if searched and not fits(self._slots, self.count + pairs):
-            self._slots = build_slots(self._hashes(self.rows), self.count + pairs)
-        return PairTable(self._slots[: None if searched else 0], _keys(self._pairs), self._seed)
+        slots = self._index.slots[:0]
+        if searched:
+            slots = self._index.reserve(self.count, pairs, self._hashes_between)
+        return PairTable(slots, _keys(self._pairs), self._seed)
 
     def _probe(self, left: Int32s, right: Int32s, *, insert: bool) -> Int32s:
         table = self.reserved(insert * len(left))
@@ -77,6 +77,9 @@ class Pairs:
         found = np.empty(len(left), np.int32)
         self.count = _probe(table, self.count, _keys(wanted), self._hashes(wanted), insert, found)
         return found
+
+    def _hashes_between(self, start: int, stop: int) -> UInt64s:
+        return self._hashes(self.rows[start:stop])
 
     def _hashes(self, pairs: Int32s) -> UInt64s:
         hashes = np.empty(len(pairs), np.uint64)

@@ -5,17 +5,22 @@ empty slot. The rest hold bits of the hash, which settle most mismatches without
 """
 
 import secrets
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from streamseg.columnar.arrays import UInt32s, UInt64s
+from streamseg.columnar.arrays import UInt32s, UInt64s, growable_zeros
 from streamseg.columnar.jit import inlined, kernel, prefetch
 
 AHEAD = 8
 """A batch is hashed first and then probed, fetching for later keys so that cache misses overlap."""
 
-_MAX_LOAD = 0.7
+# Shares of the slots. Between the two, each new key takes 15 old ones along to the larger index.
+# Starting earlier would hold both in memory for longer, and searches slow down in a fuller one.
+_GROW_AT, _FULL_AT = 0.7, 0.75
+_HASHED = 1 << 16
+"""Keys that are hashed at a time for that, which keeps their hashes in the processor's cache."""
 
 
 def random_seed() -> int:
@@ -23,15 +28,30 @@ def random_seed() -> int:
     return secrets.randbits(62)
 
 
-def fits(slots: UInt32s, keys: int) -> bool:
-    return keys < _MAX_LOAD * len(slots)
+class Index:
+    """A table's slots. A larger set is filled a little with each new key, and then swapped in."""
 
+    def __init__(self) -> None:
+        self.slots: UInt32s = np.zeros(1, np.uint32)  # so that any keys there are get indexed
+        self._next: UInt32s | None = None
+        self._moved = 0  # the ids that are in `_next`
 
-def build_slots(hashes: UInt64s, room: int) -> UInt32s:
-    """An index of distinct keys with these hashes, with room for so many keys in all."""
-    slots = np.zeros(1 << int(room / _MAX_LOAD + 8).bit_length(), np.uint32)
-    _fill(slots, hashes)
-    return slots
+    def reserve(self, count: int, more: int, hashes: Callable[[int, int], UInt64s]) -> UInt32s:
+        """The slots of ``count`` keys, with room for more. ``hashes`` gives a range of ids'."""
+        load = (count + more) / len(self.slots)
+        if load < _GROW_AT:
+            return self.slots
+        if self._next is None or count + more >= _GROW_AT * len(self._next):
+            size = 1 << int((count + more) / _GROW_AT + 8).bit_length()
+            self._next, self._moved = growable_zeros((size,), np.dtype(np.uint32)), 0
+        share = (load - _GROW_AT) / (_FULL_AT - _GROW_AT)
+        while self._moved < (due := min(int(share * count), count)):
+            stop = min(self._moved + _HASHED, due)
+            _fill(self._next, hashes(self._moved, stop), self._moved)
+            self._moved = stop
+        if share >= 1:
+            self.slots, self._next = self._next, None
+        return self.slots
 
 
 @inlined
@@ -76,11 +96,11 @@ def likely(slots: UInt32s, digest: Any) -> Any:
 
 
 @kernel
-def _fill(slots: UInt32s, hashes: UInt64s) -> None:
+def _fill(slots: UInt32s, hashes: UInt64s, first: int) -> None:
     for number in range(len(hashes)):
         if number + 2 * AHEAD < len(hashes):
             prefetch(slots, home(slots, hashes[number + 2 * AHEAD]))
         slot = home(slots, hashes[number])
         while slots[slot]:
             slot = after(slots, slot)
-        slots[slot] = entry(slots, hashes[number], number)
+        slots[slot] = entry(slots, hashes[number], first + number)

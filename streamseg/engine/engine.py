@@ -18,7 +18,7 @@ from streamseg.engine.drift import Drift
 from streamseg.engine.ingest import Span, Trace, ingest
 from streamseg.engine.records import Cause, Lookup, Moves, Revision
 from streamseg.engine.schedule import MAX_TICK, Schedule
-from streamseg.engine.statistics import SegmentStatistics, count_moves
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.events.batch import Batch
 from streamseg.events.catalogue import Catalogue, categorize
 from streamseg.model.fitting.fit import fit
@@ -272,9 +272,8 @@ class Engine:
         """A snapshot's last step: place everyone under a model, then swap it in."""
         assigner = yield from snapshots.assigning(self, model)
         assigner.take_over(self.assigner)
-        users = self.ledger.present_users()
-        old = answers.segments_of(self.assigner, users)
-        moves = [] if fresh else count_moves(old, assigner.segment[users])
+        users, old, moves = snapshots.moved(self.assigner, assigner, len(self.ledger.users))
+        moves = [] if fresh else moves
         revision = Revision(model.version, self.events, assigner.sizes(), moves)
         history = [revision] if fresh else [*self.history, revision][-_HISTORY:]
         with self.lock:

@@ -29,6 +29,7 @@ def open_engine(
         return Engine(settings, catalogue or read_catalogue(settings))
     merged = settings.continuing(Settings.parse(bundle.meta["settings"]), retune=retune)
     engine = _restore(store, bundle, merged)
+    engine.ledger.index_keys()
     if catalogue is None and settings.items:
         catalogue = read_catalogue(merged)
     if catalogue is not None:

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from streamseg.columnar.arrays import Floats, Int32s
+from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s
 from streamseg.columnar.slices import Slices
 from streamseg.engine.answers import segments_of
 from streamseg.engine.ingest import place_again
+from streamseg.engine.statistics import count_moves
 from streamseg.model.model import Model
 from streamseg.model.online.assigner import Assigner
-from streamseg.model.sample import Sample, fit_noise
+from streamseg.model.sample import UNASSIGNED, Sample, fit_noise
 from streamseg.state.ledger import Ledger
 from streamseg.state.packing import touch_scores
 from streamseg.state.rescoring import rescore
@@ -29,7 +30,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _SLICE = 1 << 16
-"""The events behind the users of one slice: a few milliseconds of work."""
+"""The events or cells of the users in one slice: a few milliseconds of work."""
 _INDEXED = 1 << 18
 """The rows that one slice adds to the ledger's index, in about the same time."""
 _CATCH_UPS = 8
@@ -72,7 +73,10 @@ def rescoring(engine: "Engine", sampled: Int32s) -> Slices[Floats]:
     in_sample = np.zeros(len(ledger.users), np.bool_)
     everyone = ledger.present_users()
     in_sample[sampled[sampled < len(in_sample)]] = True
-    for part in _slices(ledger, everyone):
+    yield
+    parts = _slices(ledger.accumulators.events[everyone])
+    yield
+    for part in parts:
         users = everyone[part]
         noise = fit_noise(noise, len(ledger.categories), ledger.layout.deviations)
         touch_scores(ledger, users)
@@ -92,7 +96,7 @@ def sampling(engine: "Engine", most: int) -> Slices[Sample]:
     if ledger.settings.by != "labels":
         yield from _indexing(ledger)
     draw = Draw(ledger)
-    for part in _slices(ledger, users):
+    for part in _slices(ledger.accumulators.events[users]):
         draw.add(users[part], keys[part], segments_of(engine.assigner, users[part]))
         yield
     return (yield from draw.sample(noise))
@@ -109,7 +113,9 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
     try:
         users = ledger.present_users()
         for catch_up in range(_CATCH_UPS + 1):
-            parts = list(_slices(ledger, users))
+            # Placing a user reads their cells, and under `choices` all their observations.
+            work = ledger.accumulators.events if model.choices else ledger.cells.size
+            parts = list(_slices(work[users]))
             is_last = len(parts) == 1 or catch_up == _CATCH_UPS
             for part in parts:
                 assigner.reserve(len(ledger.users), engine.categories, engine.labels)
@@ -120,7 +126,10 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
                     yield
             if is_last or not changed:
                 break
-            users = np.unique(np.concatenate(changed))
+            is_changed = np.zeros(len(ledger.users), np.bool_)  # `np.unique` is ten times slower
+            for some in changed:
+                is_changed[some] = True
+            users = np.flatnonzero(is_changed).astype(np.int32)
             changed.clear()
         assigner.reserve(len(ledger.users), engine.categories, engine.labels)
         assigner.find_items(ledger.items)
@@ -129,14 +138,30 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
         engine.watchers.remove(changed.append)
 
 
+def moved(
+    before: Assigner | None, after: Assigner, users: int
+) -> tuple[Int32s, Int16s, list[tuple[int, int, int]]]:
+    """The users whose segment differs, their old segments, and ``Revision.moves``.
+
+    Those who stayed are counted from the sizes, since this is done between two batches.
+    """
+    old = before.segment[:users] if before else np.full(users, UNASSIGNED, np.int16)
+    movers = np.flatnonzero(old != after.segment[:users]).astype(np.int32)
+    old, new = old[movers], after.segment[movers]
+    came = np.bincount(new.astype(np.int64) + 1, minlength=max(after.model.ids) + 2)[1:]
+    stayed = [(id_, id_, size - came.item(id_)) for id_, size in after.sizes().items()]
+    moves = [*count_moves(old, new), *stayed] if before else []
+    return movers, old, sorted(move for move in moves if move[2])
+
+
 def _indexing(ledger: Ledger) -> Slices[None]:
     while ledger.index(_INDEXED):
         yield
 
 
-def _slices(ledger: Ledger, users: Int32s) -> Iterator[slice]:
-    """At least one slice of ``users``, each of about the same work."""
-    work = np.cumsum(ledger.accumulators.events[users])
+def _slices(costs: Int32s | Int64s) -> Iterator[slice]:
+    """At least one slice of the users with these costs, each of about the same work."""
+    work = np.cumsum(costs)
     ends = np.searchsorted(work, np.arange(_SLICE, work[-1] if len(work) else 0, _SLICE))
-    cuts = [0, *np.unique(ends[ends > 0]).tolist(), len(users)]
+    cuts = [0, *np.unique(ends[ends > 0]).tolist(), len(costs)]
     return map(slice, cuts[:-1], cuts[1:])

@@ -213,6 +213,11 @@ class Ledger:
         row, time = self._rows_for(observer, copy), np.array(batch.time)
         return Encoded(user, item, label, time, bounds, category, copy, row, given), logins
 
+    def index_keys(self) -> None:
+        """Build now what the first event would otherwise have to wait for."""
+        self.copies.reserved(0)
+        self.keys.reserved(0, searched=self.settings.repeats != "all")
+
     def _rows_for(self, users: Int32s, copies: Int32s) -> Int32s:
         number = self.keys.append if self.settings.repeats == "all" else self.keys.intern
         return number(users, copies)
