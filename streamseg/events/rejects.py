@@ -21,8 +21,10 @@ Faults = dict[int, Fault]
 """By row. The first fault that is found in a row is the one reported."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Reject:
+    """Not frozen, which would make one three times as slow to build: a log may have millions."""
+
     row: int
     """Its index in the rows that were checked."""
     place: str

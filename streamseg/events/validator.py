@@ -32,7 +32,7 @@ from streamseg.events.columns import (
 )
 from streamseg.events.lists import Unnested
 from streamseg.events.probabilities import check_probability_settings, read_probabilities
-from streamseg.events.rejects import Faults, Reject, quote, refuse_fatal
+from streamseg.events.rejects import Faults, Reject, quote, refuse_fatal, rejects_of
 from streamseg.events.selection import Selector, links_in, user_values
 from streamseg.events.values.categories import read_categories
 from streamseg.events.values.dictionary import Coded, as_dictionary, as_lists
@@ -307,10 +307,10 @@ class Validator:
 
 
 def _rejects(unnested: Unnested, faults: Faults) -> list[Reject]:
-    rejects = []
-    for row in sorted(faults):
-        cause, message = faults[row]
-        if element := unnested.element(row):
-            message = f"{element}: {message}"
-        rejects.append(Reject(int(unnested.origins[row]), unnested.rows.place(row), cause, message))
+    """Each names its row of the input, and its element if it is one."""
+    rejects = rejects_of(unnested.rows, faults)
+    for reject, origin in zip(rejects, unnested.origins[sorted(faults)].tolist(), strict=True):
+        if unnested.steps and (element := unnested.element(reject.row)):
+            reject.message = f"{element}: {reject.message}"
+        reject.row = origin
     return rejects
