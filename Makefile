@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests' matrices are small, and each of their processes has one core.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --dist loadfile
 
-.PHONY: install demo test lint benchmark clean
+.PHONY: install demo check test lint benchmark clean
 
 install: .venv/.installed  ## Build .venv, with streamseg and its development tools
 
@@ -14,8 +16,11 @@ install: .venv/.installed  ## Build .venv, with streamseg and its development to
 demo: install  ## Stream a simulated shop through the engine
 	$(BIN)/streamseg demo
 
+check: lint  ## The quick loop: lint, types, and the tests that start no server or browser
+	$(PYTEST) -n auto -m 'not slow'
+
 test: install  ## Run every test
-	$(BIN)/python -m pytest
+	$(PYTEST) -n 2
 
 lint: install  ## Style, types and import layers
 	$(BIN)/ruff check .

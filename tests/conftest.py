@@ -6,6 +6,16 @@ import pytest
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
+SLOW_FIXTURES = {"broker", "own_broker", "three_brokers", "browser", "s3", "spark"}
+SLOW_FILES = {"test_docs.py", "test_install.py"}
+
+
+def pytest_collection_modifyitems(items):
+    """`make check` leaves out the tests that start a server, a browser or an installation."""
+    for item in items:
+        if SLOW_FIXTURES & set(item.fixturenames) or item.path.name in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)
+
 
 def real_data(name):
     folder = SHARED_DATA / name

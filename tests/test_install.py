@@ -30,21 +30,23 @@ def built_wheel(folder):
         names = set(archive.namelist())
     assert {"streamseg/py.typed", "streamseg/views/assets/style.css"} <= names
     assert any(name.endswith("licenses/LICENSE") for name in names)
-    return wheel
+    return wheel.as_uri()
 
 
 def git_address(_folder):
     return f"git+{ROOT.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [built_wheel, git_address])
-def test_demo_runs_beside_a_users_own_connectors_module(source, tmp_path):
+@pytest.mark.parametrize(
+    ("source", "extras"), [(built_wheel, ""), (git_address, "[avro,protobuf,spark]")]
+)
+def test_main_jobs_run_beside_a_users_own_connectors_module(source, extras, tmp_path):
     tools, home = tmp_path / "venv" / "bin", tmp_path / "project"
     home.mkdir()
     (home / "connectors.py").write_text("raise SystemExit('the wrong connectors were imported')")
     run(sys.executable, "-m", "venv", tools.parent, cwd=home)
-    pins = ROOT / "constraints.txt"
-    run(tools / "pip", "install", "--quiet", "--constraint", pins, source(tmp_path), cwd=home)
+    pins, wanted = ROOT / "constraints.txt", f"streamseg{extras} @ {source(tmp_path)}"
+    run(tools / "pip", "install", "--quiet", "--constraint", pins, wanted, cwd=home)
 
     first = run(tools / "streamseg", "demo", cwd=home)
     second = run(tools / "python", "-m", "streamseg", "demo", cwd=home)
@@ -52,5 +54,13 @@ def test_demo_runs_beside_a_users_own_connectors_module(source, tmp_path):
     assert "Compiling" not in second.stderr
     assert '"segment"' in first.stdout
     assert '"segment"' in second.stdout
+    run(tools / "streamseg", "simulate", "--users", 500, "--out", "shop.csv", cwd=home)
+    replay = run(tools / "streamseg", "replay", "shop.csv", "--report", "shop.html", cwd=home)
+    assert "500 users" in replay.stdout
     run(tools / "python", "-c", "from streamseg import Segmenter; Segmenter()", cwd=home)
+
+    codecs = "from streamseg_connectors.codecs import avro, protobuf"
+    command = [tools / "python", "-c", f"import streamseg.spark; {codecs}"]
+    imported = subprocess.run(command, cwd=home, capture_output=True, text=True)
+    assert imported.returncode == 0 if extras else "streamseg[spark]" in imported.stderr
     shutil.rmtree(tools.parent)

@@ -20,22 +20,28 @@ KAFKA = "kafka kafka-option kafka-timeout topic"
 
 FLAGS = {
     "demo": f"config {HTTP} serve",
-    "replay": f"config {SEGMENTING} retune state strict again out scores rejects json",
+    "replay": f"config {SEGMENTING} retune state strict again out scores rejects json report",
     "backtest": f"config {SEGMENTING} success no-em strict rejects report json",
     "run": f"""config {SEGMENTING} {HTTP} {KAFKA} retune state group start-from until-end accept-gap
         checkpoint-every user-from-key time-from-kafka tombstones schema-registry registry-option
         output-topic dead-letter-topic log-format cluster advertise partitioner""",
     "serve": f"config {HTTP} state",
     "lookup": "config state",
-    "export": "config state out scores",
+    "export": "config state out scores report",
     "produce": f"config {COLUMNS} {KAFKA} partitions speed",
-    "simulate": "out truth users segments categories missing cell-events labels seed",
+    "simulate": "out truth users segments categories missing cell-events labels seed"
+    " by items user-events focus",
     "reshard": "config state to partitions partitioner",
 }
 METHODS = {
     "learn_one": "x",
-    "learn_many": "X",
+    "learn_many": "X errors",
     "predict_one": "x",
+    "predict_many": "X",
+    "users": "",
+    "scores": "",
+    "backtest": "X success",
+    "to_html": "path",
     "lookup": "user",
     "profiles": "",
     "snapshot": "",
@@ -50,18 +56,25 @@ ROUTES = [
     "get /metrics",
     "get /readyz",
     "get /v1/segments",
+    "get /v1/segments/{id}/items",
     "get /v1/segments/{id}/users",
     "get /v1/users/{id}",
     "post /v1/users:lookup",
 ]
 BODIES = {
+    "CategoryLift": "category share pool_share lift",
     "Health": "status",
-    "Lookup": "user segment confidence events scores model",
+    "ItemLift": "item title share pool_share lift",
+    "ItemRate": "item title label rate pool_rate",
+    "Lookup": "user segment confidence events scores model reason",
     "Lookups": "model users unknown",
     "Members": "model segment users next",
     "Problem": "detail",
-    "Profile": "id users share kind description categories label_rates empty duplicate_of",
-    "Segments": "model events users unassigned segments",
+    "Profile": "id users share kind description categories label_rates empty duplicate_of"
+    " member_rates items category_lifts item_rates",
+    "SegmentItems": "model segment items",
+    "Segments": "model events users unassigned segments"
+    " events_needed share_with_enough_events supported_segments",
     "Trait": "category deviation label rate pool_rate",
 }
 
@@ -80,7 +93,10 @@ def test_python_names():
         "StreamsegError",
     ]
     assert all(inspect.isclass(getattr(streamseg, name)) for name in streamseg.__all__)
-    assert [field.name for field in fields(streamseg.Lookup)] == BODIES["Lookup"].split()
+    assert [*(field.name for field in fields(streamseg.Lookup)), "reason"] == BODIES[
+        "Lookup"
+    ].split()
+    assert isinstance(streamseg.Lookup.reason, property)
 
 
 def test_segmenter_keywords_and_methods():
@@ -88,11 +104,22 @@ def test_segmenter_keywords_and_methods():
     assert keywords[0] == "segments"
     assert set(keywords) == set(SEGMENTING.replace("-", "_").split())
     model = streamseg.Segmenter()
-    methods = [name for name in vars(type(model)) if not name.startswith("_")]
+    public = {name for name in vars(type(model)) if not name.startswith("_")}
+    methods = public - set(keywords)
+    assert public >= set(keywords)
     signatures = {
         name: " ".join(inspect.signature(getattr(model, name)).parameters) for name in methods
     }
     assert signatures == METHODS
+
+
+def test_backtest_and_spark_in_python():
+    from streamseg import spark
+    from streamseg.backtest.run import Backtest
+
+    assert all(map(callable, (Backtest.to_dict, Backtest.to_html, Backtest._repr_html_)))
+    parameters = " ".join(inspect.signature(spark.replay).parameters)
+    assert parameters == "frame state partitions partitioner settings"
 
 
 def test_routes_and_their_fields():
