@@ -1,15 +1,17 @@
 """A cluster's rate, memory and takeover time, with real workers on a real broker on loopback.
 
-python -m benchmarks.cluster [--users 400000]
+python -m benchmarks.cluster [--users 400000] [--only snapshots|workers]
 """
 
 import argparse
+import re
 import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
+from statistics import median
 
 import psutil
 import pyarrow.parquet
@@ -17,7 +19,8 @@ import pyarrow.parquet
 from benchmarks.speed.measuring import STREAMSEG, rate
 from benchmarks.speed.workloads import departments
 from tests.support.broker import any_broker
-from tests.support.cluster import Cluster, shards_of
+from tests.support.cluster import Cluster, planted, shards_of
+from tests.support.service import send
 
 PARTITIONS = 8
 
@@ -71,7 +74,30 @@ class Bench(Cluster):
         return time.monotonic() - started
 
 
-def measure(broker, folder: Path, users: int) -> Iterator[tuple[str, str]]:
+def snapshot_seconds(broker, folder: Path, partitions: int) -> float:
+    """From a snapshot's call until its model is published, with 1,500 users on two workers."""
+    folder.mkdir()
+    events = planted(1500)
+    with closing(Cluster(broker, folder, partitions)) as cluster:
+        cluster.flags, cluster.haste = ["--segments", 3, "--snapshot-every", 1], []
+        send(broker, cluster.topic, events[:-5])
+        workers = cluster.start(), cluster.start()
+        cluster.spread(*workers)
+        for count in range(len(events) - 5, len(events)):
+            model = cluster.settle(workers[0], count)["model"]
+            send(broker, cluster.topic, [events[count]])
+            cluster.settle(workers[0], count + 1, above=model)
+        logs = sorted(line for worker in workers for line in worker.log.splitlines())
+    return median(map(float, re.findall(r"Model .* took ([\d.]+) s", "\n".join(logs))[-5:]))
+
+
+def measure_snapshots(broker, folder: Path, users: int) -> Iterator[tuple[str, str]]:
+    for count in (4, 200):
+        seconds = snapshot_seconds(broker, folder / f"partitions-{count}", count)
+        yield f"A snapshot of 1,500 users on two workers, {count} partitions", f"{seconds:.1f} s"
+
+
+def measure_workers(broker, folder: Path, users: int) -> Iterator[tuple[str, str]]:
     with closing(Bench(broker, folder / "idle", 2000)) as idle:
         idle.finish()
         (empty,) = idle.grow_to(1, [])
@@ -81,8 +107,9 @@ def measure(broker, folder: Path, users: int) -> Iterator[tuple[str, str]]:
             wall, cpu = bench.rate_of(count)
             yield f"Rate of {name}", f"{rate(wall)}; {rate(cpu)} of CPU"
         bench.finish()
-        saved = sum(max(s.glob("*.npz")).stat().st_size for s in bench.state.glob("shards/*"))
-        yield "One checkpoint of every shard", f"{saved / 1e6:.0f} MB"
+        shards = bench.state.glob("shards/*")
+        saved = sum(max(file.stat().st_size for file in shard.iterdir()) for shard in shards)
+        yield "A full checkpoint of every shard", f"{saved / 1e6:.0f} MB"
         yield "Resident memory with next to no users", f"{empty:.0f} MB"
         workers = []
         for count in (1, 2, 4):
@@ -96,8 +123,11 @@ def measure(broker, folder: Path, users: int) -> Iterator[tuple[str, str]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--users", type=int, default=400_000)
-    size = parser.parse_args().users
+    measures = {"snapshots": measure_snapshots, "workers": measure_workers}
+    parser.add_argument("--only", choices=measures)
+    asked = parser.parse_args()
     with any_broker() as kafka, tempfile.TemporaryDirectory(prefix="streamseg-") as scratch:
         print("| Measure | Result |\n|---|---|")
-        for name, result in measure(kafka, Path(scratch), size):
-            print(f"| {name} | {result} |", flush=True)
+        for measure in [measures[asked.only]] if asked.only else measures.values():
+            for name, result in measure(kafka, Path(scratch), asked.users):
+                print(f"| {name} | {result} |", flush=True)

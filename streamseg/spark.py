@@ -35,7 +35,14 @@ from streamseg.cluster.partitioning import partitions_of
 from streamseg.columnar.slices import finish
 from streamseg.engine.checkpoints import save_engine
 from streamseg.engine.engine import Engine
-from streamseg.engine.sharding import EngineShard, SnapshotPool, fit_samples, quotas, shared_time
+from streamseg.engine.sharding import (
+    EngineShard,
+    SnapshotPool,
+    fit_samples,
+    pool_of,
+    quotas,
+    shared_time,
+)
 from streamseg.errors import InputError, StateError
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue, read_catalogue
@@ -73,6 +80,8 @@ _COUNTS_AT_ONCE = 16
 
 _SHUFFLED = "shard int, task int, chunk int, content binary"
 _STARTED = "started"
+_POOL = "pool-{}.npz"
+_VERSION = 1
 
 
 def replay(
@@ -219,16 +228,15 @@ class _Job:
             yield _result(number, (_Counted(file, shard.users, shard.latest_times()), checked))
 
     def count(self, files: dict[int, str], time: int, number: int) -> str:
-        return self._write(self._load(files, number).count(1, time).dump())
+        return self._write(self._load(files, number).count(_VERSION, time).dump())
 
-    def sample(self, files: dict[int, str], pool: str, number: int) -> Sample:
-        shard = self._load(files, number)
-        return finish(shard.sampling(SnapshotPool.load(1, self.scratch.read(pool))))
+    def sample(self, files: dict[int, str], number: int) -> str:
+        return self._write(Bundle(*self._rescore(self._load(files, number)).dump()))
 
-    def adopt(self, files: dict[int, str], pool: str, model: Model | None, number: int) -> None:
+    def adopt(self, files: dict[int, str], model: Model | None, number: int) -> None:
         """Two attempts at it write the same checkpoint under the same name."""
         shard = self._load(files, number)
-        finish(shard.sampling(SnapshotPool.load(1, self.scratch.read(pool))))
+        self._rescore(shard)
         if model:
             finish(shard.adopting(model))
         self._check_started()
@@ -265,6 +273,10 @@ class _Job:
         if number not in files:
             return self._new_shard(number)
         return EngineShard(number, Engine.restore(self.scratch.read(files[number])))
+
+    def _rescore(self, shard: EngineShard) -> Sample:
+        pool = SnapshotPool.load(_VERSION, self.scratch.read(_POOL.format(shard.number)))
+        return finish(shard.sampling(pool))
 
     def _write(self, bundle: Bundle) -> str:
         self._check_started()
@@ -303,18 +315,24 @@ def _snapshot(job: _Job, spark: SparkSession, counted: dict[int, _Counted]) -> N
     files = {number: shard.file for number, shard in counted.items()}
     users = [counted[n].users if n in counted else 0 for n in range(job.partitions)]
     time = shared_time([shard.latest_times for shard in counted.values()], sum(users), job.settings)
-    counts = _add_counts(job.scratch, on_each(partial(job.count, files, time)))
-    job.scratch.write("pool.npz", SnapshotPool(1, time, counts, quotas(users)).dump())
-    model = fit_samples(on_each(partial(job.sample, files, "pool.npz")), job.settings, None, 1)
-    on_each(partial(job.adopt, files, "pool.npz", model))
+    _write_pools(job, on_each(partial(job.count, files, time)), time, quotas(users))
+    parts = map(job.scratch.read, on_each(partial(job.sample, files)))
+    samples = [Sample.load(part.meta, part.arrays) for part in parts]
+    on_each(partial(job.adopt, files, fit_samples(samples, job.settings, None, _VERSION)))
 
 
-def _add_counts(scratch: Folder, files: Sequence[str]) -> PoolCounts:
+def _write_pools(job: _Job, counts: Sequence[str], time: int, quotas: list[int]) -> None:
+    """Each shard gets the pool for its own items, so that no task holds those of all."""
+
+    def read(name: str) -> PoolCounts:
+        return PoolCounts.load(job.scratch.read(name))
+
     total: list[PoolCounts] = []
-    for start in range(0, len(files), _COUNTS_AT_ONCE):
-        some = files[start : start + _COUNTS_AT_ONCE]
-        total = [PoolCounts.sum(total + [PoolCounts.load(scratch.read(name)) for name in some])]
-    return total[0]
+    for start in range(0, len(counts), _COUNTS_AT_ONCE):
+        total = [pool_of([*total, *map(read, counts[start:][:_COUNTS_AT_ONCE])], job.settings)]
+    for number, name in enumerate(counts):
+        pool = SnapshotPool(_VERSION, time, total[0].for_part(read(name)), quotas)
+        job.scratch.write(_POOL.format(number), pool.dump())
 
 
 # Python values on their way through Spark

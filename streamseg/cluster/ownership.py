@@ -26,7 +26,7 @@ from streamseg.errors import StreamsegError
 from streamseg.events.batch import NO_TIME
 from streamseg.service.background import Background
 from streamseg.service.context import Context
-from streamseg.service.shard import Shard, saved_offsets
+from streamseg.service.shard import Shard, explain_start, saved_offsets
 from streamseg.service.sinks.outbox import Output
 from streamseg.service.sinks.output import Mark
 from streamseg.state.clock import microseconds
@@ -104,6 +104,15 @@ class OwnedShard:
             saved_model=saved.model,
             saved_offsets={partition.topic: at for partition, at in offsets.items()},
         )
+
+
+def start_checkpoints(shards: list[OwnedShard]) -> list[OwnedShard]:
+    """Have these shards write side by side, before the caller waits for each in turn."""
+    for shard in (owned.shard for owned in shards):
+        if shard.progress() != shard.saved:
+            shard.checkpoint_soon()
+            shard.tick()
+    return shards
 
 
 class _Loaded(NamedTuple):
@@ -191,13 +200,13 @@ class Ownership:
     def revoked(self, numbers: list[int]) -> None:
         for number in numbers:
             self._takeovers.pop(number, None)
-            if (owned := self.shards.get(number)) and owned.active:
-                try:
-                    owned.shard.checkpoint()
-                except StreamsegError as error:
-                    log.error("Shard %d: %s. Its next owner repeats the work.", number, error)
-                self._drop(number)
-                log.info("Handed shard %d over.", number)
+        for owned in start_checkpoints([one for one in self.active() if one.number in numbers]):
+            try:
+                owned.shard.checkpoint()
+            except StreamsegError as error:
+                log.error("Shard %d: %s. Its next owner repeats the work.", owned.number, error)
+            self._drop(owned.number)
+            log.info("Handed shard %d over.", owned.number)
 
     def lost(self, numbers: list[int]) -> None:
         """Such a shard stays for lookups until its next owner is known."""
@@ -265,6 +274,8 @@ class Ownership:
 
     def _own(self, takeover: _Takeover, loaded: _Loaded) -> None:
         number = takeover.number
+        if number == 0:
+            explain_start(loaded.part.engine, self._context.options)
         loaded.part.settle(self._config.settings)
         shard = Shard(loaded.part.engine, loaded.store, self._tell_group, self._context)
         backlog = {Partition(name, number): math.inf for name in self._topics}

@@ -18,7 +18,7 @@ import pyarrow as pa
 from streamseg.cluster.manifest import Manifest, WorkerConfig
 from streamseg.cluster.membership import ClusterView, Ends, Gossip, Heartbeat, Membership
 from streamseg.cluster.options import ClusterOptions
-from streamseg.cluster.ownership import OutputRepairs, Ownership
+from streamseg.cluster.ownership import OutputRepairs, Ownership, start_checkpoints
 from streamseg.cluster.partitioning import Partitioning
 from streamseg.cluster.snapshots import Follower, Leader, snapshot_folder
 from streamseg.cluster.tasks import PeriodicTasks
@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 _PATIENCE = 4.0
 """Seconds for which a worker that is leaving waits for its threads, and then for Kafka."""
 _REST = 10
-"""Gossip and sweeps are followed by so many times as long without any, which bounds their cost."""
+"""Gossip and sweeps are followed by so many times their CPU time without any."""
 
 
 def run_member(
@@ -127,10 +127,12 @@ class ClusterHost:
                 owned.part.settle(self._config.settings)
         self.ownership.tick(topics)
         is_busy = self._tasks.serve()
-        if (started := time.monotonic()) >= self._next_gossip:
+        if (now := time.monotonic()) >= self._next_gossip:
+            started = time.thread_time()
             self._gossip()
-            took = time.monotonic() - started
-            self._next_gossip = started + max(self._tasks.period, _REST * took)
+            self._next_gossip = now + max(
+                self._tasks.period, _REST * (time.thread_time() - started)
+            )
         return is_busy
 
     def shard_for(self, partition: Partition) -> Shard | None:
@@ -148,8 +150,6 @@ class ClusterHost:
             return {}
         self._check_partitions_now()
         return self.partitioning.reject(users, wrong, number, shard.engine.events)
-
-    screen = misplaced
 
     def owns(self, shard: Shard, users: pa.StringArray) -> Bools:
         assert self.partitioning
@@ -175,8 +175,7 @@ class ClusterHost:
             name: [ends[partition] for partition in sorted(ends) if partition.topic == name]
             for name in self._context.options.topic
         }
-        for owned in self.ownership.active():
-            owned.shard.checkpoint()
+        self._checkpoint()
         view, outcome = self.membership.view, self._follower.outcome
         if self._last_model is None and outcome and self.worker in outcome.served:
             self._last_model = outcome.model.version
@@ -187,8 +186,7 @@ class ClusterHost:
         return all(report.saved_model >= self._last_model for report in view.reports.values())
 
     def close(self, *, at_end: bool) -> None:
-        for owned in self.ownership.active():
-            owned.shard.checkpoint()
+        self._checkpoint()
 
     def leave(self) -> None:
         """After ``close`` or an error. The heartbeat stays, for what it says of the checkpoints."""
@@ -204,6 +202,10 @@ class ClusterHost:
         if not self._context.stop.is_set():
             # An interpreter that exits in the middle of a fit can abort instead.
             self._tasks.stop(self._context.options.kafka_timeout.total_seconds())
+
+    def _checkpoint(self) -> None:
+        for owned in start_checkpoints(self.ownership.active()):
+            owned.shard.checkpoint()
 
     def _start(self, topics: Mapping[str, Topic]) -> Manifest:
         manifest, self.partitioning = self._config.join(topics)
@@ -239,9 +241,6 @@ class ClusterHost:
         for other in view.heartbeats:
             self.partitioning.learn(other.partitioner)
         self._watch_for_vacancies(set(range(self.partitioning.shards)) - view.owned)
-        for owned in shards if self._labelled is None else ():
-            if not owned.engine.settings.awaits_labels:
-                self._labelled = is_labelled(owned.engine.settings)
         heartbeat = Heartbeat(
             self.worker,
             tuple(owned.report() for owned in shards),
@@ -268,11 +267,13 @@ class ClusterHost:
         now = self.membership.view.time(self.partitioning.shards, self._config.settings)
 
         def sweeping() -> Slices[float]:
-            started = time.monotonic()
+            spent = 0.0
             for owned in self.ownership.active():
+                started = time.thread_time()
                 owned.sweep(now)
+                spent += time.thread_time() - started
                 yield
-            return time.monotonic() - started
+            return spent
 
         self._tasks.sleep(_REST * self._tasks.on_loop(sweeping()))
 

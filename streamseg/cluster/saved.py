@@ -10,10 +10,9 @@ from streamseg.cluster.manifest import Manifest
 from streamseg.engine.engine import Engine
 from streamseg.engine.records import Lookup
 from streamseg.engine.restoring import load_engine
-from streamseg.engine.sharding import EngineShard
+from streamseg.engine.sharding import EngineShard, pool_of
 from streamseg.engine.statistics import SegmentStatistics
 from streamseg.errors import InputError
-from streamseg.state.pool_counts import PoolCounts
 from streamseg.storage.folder import Folder
 from streamseg.storage.store import layout_of
 
@@ -44,7 +43,7 @@ class SavedCluster:
         self.settings = shards[0].settings
         parts = [EngineShard(*numbered) for numbered in enumerate(shards)]
         counts = [part.counts() for part in parts]
-        total = PoolCounts.sum(counts)
+        total = pool_of(counts, self.settings)
         newest = max(shards, key=lambda shard: shard.version)
         self.version = newest.version
         for shard, part, own in zip(shards, parts, counts, strict=True):

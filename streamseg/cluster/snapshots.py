@@ -29,7 +29,7 @@ from streamseg.cluster.membership import ClusterView, Membership, ShardReport
 from streamseg.cluster.ownership import OwnedShard, Ownership
 from streamseg.cluster.tasks import PeriodicTasks
 from streamseg.columnar.slices import Slices
-from streamseg.engine.sharding import SnapshotPool, fit_samples, join_samples, quotas
+from streamseg.engine.sharding import SnapshotPool, fit_samples, join_samples, pool_of, quotas
 from streamseg.errors import StreamsegError
 from streamseg.model.model import Model
 from streamseg.model.sample import Sample
@@ -247,10 +247,10 @@ class Leader:
         now = view.time(self.shards, settings)
         self.folder.write(whole_name(version, "call"), Bundle({"time": now}, {}))
 
-        counts = PoolCounts.sum(list(map(PoolCounts.load, self._collect(owned, version, "counts"))))
+        counts = list(map(PoolCounts.load, self._collect(owned, version, "counts")))
         reports = self.membership.view.reports
         users = [reports[number].users for number in range(self.shards)]
-        pool = SnapshotPool(version, now, counts, quotas(users))
+        pool = SnapshotPool(version, now, pool_of(counts, settings), quotas(users))
         self.folder.write(whole_name(version, "pool"), pool.dump())
         del counts, pool
 

@@ -2,7 +2,7 @@
 
 Shards hold different users, and share one clock, one pool and one model. A snapshot is
 
-1. ``EngineShard.count`` on each shard, and ``PoolCounts.sum`` of the results: the pool;
+1. ``EngineShard.count`` on each shard, and ``pool_of`` the results;
 2. ``EngineShard.sampling`` on each shard, which rescores its users under that pool;
 3. ``fit_samples``;
 4. ``EngineShard.adopting`` on each shard.
@@ -26,6 +26,7 @@ from streamseg.events.batch import NO_TIME
 from streamseg.events.values.labels import label_order
 from streamseg.model.fitting.fit import fit
 from streamseg.model.model import Model
+from streamseg.model.pools.kinds import POOLS
 from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.settings import Settings
 from streamseg.state import packing
@@ -125,7 +126,10 @@ class EngineShard:
 
     def share_pool(self, total: PoolCounts, given: PoolCounts) -> None:
         """Score under everyone's counts from now on. ``given`` is this shard's part of them."""
-        engine, ledger, own = self.engine, self.engine.ledger, self.counts()
+        engine, ledger = self.engine, self.engine.ledger
+        if self.has_small_pool and ledger.shares_pool and total.is_pool_of(ledger):
+            return
+        own = self.counts()
         with engine.lock:
             ledger.categories.intern(total.categories)
             ledger.labels.intern(total.labels)
@@ -171,6 +175,14 @@ def shared_time(latest_times: Sequence[Sequence[int]], users: int, settings: Set
     trusted = max([times[-crowd:][0], *vouched])
     beyond = (times[1:] > trusted) & (np.diff(times) > window)
     return common_time([times[: 1 + beyond.argmax()] if beyond.any() else times], users, window)
+
+
+def pool_of(counts: Sequence[PoolCounts], settings: Settings) -> PoolCounts:
+    """The shards' counts added up, ready for each to score under."""
+    total = PoolCounts.sum(counts)
+    return (
+        total if POOLS[settings.pool].predicts_labels else total.with_entropies(settings.smoothing)
+    )
 
 
 def quotas(users: Sequence[int]) -> list[int]:

@@ -1,7 +1,7 @@
 """Pooled counts by name, the form in which shards add theirs up and share the sum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamseg.columnar.arrays import Floats, Int32s, Int64s, prefixed, under
+from streamseg.columnar.arrays import Arrays, Int32s, Int64s, prefixed, under
 from streamseg.columnar.arrow import dump_texts, load_texts
 from streamseg.columnar.ids import Ids
 from streamseg.columnar.pairs import Pairs
@@ -23,7 +23,7 @@ _NUMBERS = ("by_category", "category", "by_copy")
 
 @dataclass(frozen=True)
 class PoolCounts:
-    """What takes a pass over all copies is worked out once, however many shards then read it."""
+    """Its copies are indexed once, however many shards then look theirs up."""
 
     categories: pa.Array
     labels: pa.Array
@@ -35,7 +35,8 @@ class PoolCounts:
     """(copies,): each copy's position in ``categories``."""
     by_copy: Int32s
     """(copies, labels)"""
-    _entropies: dict[float, tuple[Int64s, Floats]] = field(default_factory=dict, init=False)
+    entropies: Arrays = field(default_factory=dict)
+    """Each category's ``variety`` and ``entropy``, once ``with_entropies`` has worked them out."""
 
     @classmethod
     def of(cls, ledger: Ledger) -> Self:
@@ -94,30 +95,37 @@ class PoolCounts:
         counts[row[:, None], column] = self.by_category
         return counts[:-1, :-1]
 
+    def is_pool_of(self, ledger: Ledger) -> bool:
+        """Whether a ledger's pool has just these counts by category."""
+        pool = ledger.pool
+        return pool.overall.sum() == self.by_category.sum() and np.array_equal(
+            pool.by_category[: len(ledger.categories)], self.category_counts(ledger)
+        )
+
     def copy_counts(self, ledger: Ledger) -> Int32s:
         """``by_copy`` for a ledger's copies, at a cost that follows their number alone."""
-        items, categories, copies = self._index
-        item, category = ledger.copies.rows.T
-        found = copies.find(
-            items.find(ledger.items.names())[item],
-            categories.find(ledger.categories.names())[category],
-        )
+        found = self._find(ledger.items.names(), ledger.categories.names(), *ledger.copies.rows.T)
         known = np.flatnonzero(found >= 0)
         counts = np.zeros((len(found), len(ledger.labels) + 1), np.int32)
         counts[known[:, None], ledger.labels.find(self.labels)] = self.by_copy[found[known]]
         return counts[:, :-1]
 
-    def entropies(self, smoothing: float) -> tuple[Int64s, Floats]:
-        """``choice_entropy`` of each of ``categories``."""
-        if smoothing not in self._entropies:
-            chosen, categories = self.by_copy.sum(axis=1), len(self.categories)
-            self._entropies[smoothing] = choice_entropy(
-                self.category, chosen, categories, smoothing
-            )
-        return self._entropies[smoothing]
+    def with_entropies(self, smoothing: float) -> Self:
+        """With what the ``choice`` pool needs to know of all copies."""
+        chosen, categories = self.by_copy.sum(axis=1), len(self.categories)
+        variety, entropy = choice_entropy(self.category, chosen, categories, smoothing)
+        return replace(self, entropies={"variety": variety, "entropy": entropy})
+
+    def for_part(self, part: "PoolCounts") -> Self:
+        """This sum with only the copies of one of its parts, which is all that that shard needs."""
+        rows = self._find(part.item, part.categories, np.arange(len(part.item)), part.category)
+        return replace(
+            self, item=part.item, category=self.category[rows], by_copy=self.by_copy[rows]
+        )
 
     def dump(self) -> Bundle:
         arrays = {name: getattr(self, name) for name in _NUMBERS}
+        arrays |= prefixed("entropies", self.entropies)
         for name in _TEXTS:
             arrays |= prefixed(name, dump_texts(getattr(self, name)))
         return Bundle({}, arrays)
@@ -125,7 +133,15 @@ class PoolCounts:
     @classmethod
     def load(cls, bundle: Bundle) -> Self:
         fields: dict[str, Any] = {name: bundle.arrays[name] for name in _NUMBERS}
+        fields["entropies"] = under("entropies", bundle.arrays)
         return cls(**fields, **{name: load_texts(under(name, bundle.arrays)) for name in _TEXTS})
+
+    def _find(
+        self, items: pa.Array, categories: pa.Array, item: NDArray[Any], category: NDArray[Any]
+    ) -> Int32s:
+        """The row of each copy, or -1. A copy is given as positions in the two lists of names."""
+        own_items, own_categories, copies = self._index
+        return copies.find(own_items.find(items)[item], own_categories.find(categories)[category])
 
     @cached_property
     def _index(self) -> tuple[Ids, Ids, Pairs]:
@@ -151,7 +167,8 @@ def shared_pool(ledger: Ledger, total: PoolCounts, given: PoolCounts, own: PoolC
         return pool._replace(by_copy=by_copy)
     category = ledger.categories.find(total.categories)
     variety, entropy = np.zeros(len(by_category), np.int64), np.zeros(len(by_category))
-    variety[category], entropy[category] = total.entropies(pool.smoothing)
+    exact = total.entropies or total.with_entropies(pool.smoothing).entropies
+    variety[category], entropy[category] = exact["variety"], exact["entropy"]
     by_copy = by_copy.sum(axis=1, keepdims=True, dtype=np.int32)
     return pool._replace(by_copy=by_copy, variety=variety, entropy=entropy)
 

@@ -98,7 +98,7 @@ def test_a_worker_paused_at_a_step_harms_nothing_when_it_wakes(cluster, step):
 def test_messages_that_a_paused_worker_sends_late_are_corrected(cluster):
     output = f"{cluster.topic}-out"
     cluster.flags += ["--output-topic", output, "--tombstones", "forget"]
-    publish = "streamseg.service.sinks.output:OutputTopic.publish"
+    publish = "streamseg.service.sinks.output:OutputTopic.send"
     workers = two_at_half(cluster, cluster.at_step(publish, "SIGSTOP", "len(arguments[1].old) > 3"))
     cluster.arm()
     newcomers = [event | {"user": "new-" + event["user"]} for event in EVENTS[:300]]
