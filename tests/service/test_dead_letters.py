@@ -21,6 +21,19 @@ def test_a_topic_gets_the_original_headers_and_only_the_latest_facts(broker, con
     ]
 
 
+def test_those_for_a_topic_that_was_deleted_go_to_the_state(real_broker, launch, tmp_path):
+    topic, dead = real_broker.topic(), real_broker.topic()
+    haste = ["--kafka-option", "topic.metadata.propagation.max.ms=100"]
+    service = launch(
+        real_broker, topic, "--dead-letter-topic", dead, "--checkpoint-every", "200ms", *haste
+    )
+    service.said("Reading")
+    real_broker.delete(dead)
+    send(real_broker, topic, [(None, b"bad")])
+    service.until(lambda: dead_letters(tmp_path / "state"))
+    assert "dead letters go to the state's folder" in service.stop()
+
+
 def test_the_file_lists_the_headers_and_leaves_out_one_that_is_too_large(broker, consume, tmp_path):
     topic = broker.topic()
     send(broker, topic, [(None, b"bad")], headers=[("huge", b"x" * 300_000), *HEADERS])

@@ -44,7 +44,6 @@ _DEFAULTS = {
     "fetch.queue.backoff.ms": 5,
     "fetch.wait.max.ms": 100,
     "fetch.error.backoff.ms": 200,
-    "statistics.interval.ms": 500,
 }
 _FIXED = {
     "enable.auto.commit": False,
@@ -53,6 +52,7 @@ _FIXED = {
     "isolation.level": "read_committed",
     # Only this event tells of offsets that hold no message at the end of a partition.
     "enable.partition.eof": True,
+    "statistics.interval.ms": 500,
 }
 # librdkafka fetches such a message again and again, or skips it.
 _UNREADABLE = {
@@ -151,6 +151,8 @@ class Reader:
         if not self._connection.settings.keys() & {"fetch.max.bytes", "message.max.bytes"}:
             # librdkafka wants the first to be at least the second, which a consumer does not use.
             defaults |= {"fetch.max.bytes": size, "message.max.bytes": size}
+        elif "fetch.max.bytes" not in self._connection.settings:
+            defaults |= {"max.partition.fetch.bytes": size}
         return self._connection.open(Consumer, defaults, _FIXED | {"group.id": self._group})
 
     def _reopen(self) -> None:
@@ -235,16 +237,17 @@ class FetchSize:
     STEP = 4
     """A change takes a new consumer, so it is made only for this factor or more."""
     EVIDENCE = 1 << 20
-    """Bytes of messages between two looks. With fewer, the protocol's own traffic would count."""
+    """Bytes of messages behind a decision. With fewer, the protocol's own traffic would count."""
 
     def __init__(self) -> None:
         self.current = self.wanted = self.SMALLEST
-        self._received = self._held = 0
+        self._received = self._held = self._held_at_last_look = 0
         self._waits = 0
 
     def start(self) -> int:
         """The size for a new consumer, whose statistics begin at zero."""
-        self.current, self._received, self._held = self.wanted, 0, 0
+        self.current = self.wanted
+        self._received = self._held = self._held_at_last_look = 0
         return self.current
 
     def polled(self, *, is_full: bool) -> None:
@@ -259,7 +262,9 @@ class FetchSize:
             is_short = self._waits > 0 and fitting >= self.current * self.STEP
             if is_short or fitting * self.STEP <= self.current:
                 self.wanted = fitting
-        self._received, self._held, self._waits = totals["rx_bytes"], held, 0
+        is_idle, self._held_at_last_look = held - self._held_at_last_look < self.SMALLEST, held
+        if is_idle or grown >= self.EVIDENCE:
+            self._received, self._held, self._waits = totals["rx_bytes"], held, 0
 
 
 def offset_of(message: Message) -> int:

@@ -108,7 +108,7 @@ class Assignment:
                 or _is_recreated(shard, topics[partition.topic])
             ):
                 broken.add(shard)
-                if cursor.truncated_at is not None:
+                if cursor.truncated_at is not None and wanted.get(partition) is shard:
                     self._truncated[partition] = cursor.truncated_at
         if broken:
             self._fetcher.plan = {c: shard for c, shard in plan.items() if shard not in broken}

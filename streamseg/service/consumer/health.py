@@ -78,6 +78,8 @@ class MetadataPoller:
         try:
             if context.outbox.topic:
                 offline += context.outbox.topic.refresh().offline
+        except MissingTopicError as error:  # unlike a missing input, this is no mistaken name
+            raise OfflineError(str(error)) from None
         finally:
             self.topics = topics
             context.metrics.offline.set(len(offline))

@@ -67,6 +67,15 @@ def test_fetches_grow_only_for_a_waiting_reader_and_shrink_for_what_compresses_w
     assert wanted * 1000 == pytest.approx(FetchSize.DECOMPRESSED, rel=0.01)
 
 
+def test_fetches_also_grow_where_a_distant_broker_keeps_the_reader_slow():
+    size = FetchSize()
+    for look in range(1, 20):
+        size.polled(is_full=False)
+        totals = {"rx_bytes": look * 80_000, "rxmsgs": look * 40, "rxmsg_bytes": look * 80_000}
+        size.observe(json.dumps(totals))
+    assert size.wanted == FetchSize.LARGEST
+
+
 @pytest.mark.parametrize(
     ("address", "codec"),
     [
