@@ -16,6 +16,7 @@ from prometheus_client import (
 disable_created_metrics()  # type: ignore[no-untyped-call]
 
 _BUCKETS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
+"""Seconds, in steps of about three: from a small state's job to the largest one's."""
 
 
 class Job:

@@ -8,6 +8,7 @@ from streamseg_connectors.kafka.admin import Offsets, topic_partitions
 from streamseg_connectors.kafka.connection import Connection, UnavailableError
 
 _TIMEOUT = 5.0
+"""Seconds. A commit only informs lag tools, so a stop does not wait long for one."""
 # A commit waits for an absent coordinator for a session's length, and a client cannot be destroyed
 # before that. No session is ever opened.
 _DEFAULTS = {"session.timeout.ms": 3000}
