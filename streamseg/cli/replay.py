@@ -5,11 +5,14 @@ import logging
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+import typer
 
 from streamseg.cli.backtest import Report, log_names
 from streamseg.cli.progress import reading
-from streamseg.cli.tables import Json, Out, Paths, Rejects, Scores, check_outputs, write_tables
+from streamseg.cli.tables import Json, Out, Rejects, Scores, check_outputs, write_tables
+from streamseg.errors import InputError
 from streamseg.settings import Options, Settings, StateOptions, option
 
 if TYPE_CHECKING:
@@ -19,6 +22,15 @@ if TYPE_CHECKING:
 EXAMPLE = "streamseg replay ratings.csv --items movies.csv --label-bins 4 --out segments.csv"
 
 log = logging.getLogger(__name__)
+
+_Logs = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="LOG...",
+        help="CSV, JSON, Parquet or Excel; a folder or zip of them; - for standard input. "
+        "With none, an existing --state is refitted.",
+    ),
+]
 
 
 class ReplayOptions(Options):
@@ -30,7 +42,8 @@ class ReplayOptions(Options):
 
 
 def command(
-    paths: Paths,
+    paths: _Logs = None,
+    *,
     replay: ReplayOptions,
     settings: Settings,
     continuing: StateOptions,
@@ -41,14 +54,20 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Feed logs through the engine, and show the segments. If it fails, the state is unchanged."""
+    paths = paths or []
+    if not paths and not replay.state:
+        raise InputError("give a LOG to replay, or only --state to refit a state that exists")
     outputs = {"--out": out, "--scores": scores, "--report": report, "--rejects": rejects}
     check_outputs(outputs, [*paths, settings.items] if settings.items else paths)
     from streamseg.engine.checkpoints import save_engine
     from streamseg.engine.restoring import open_engine
-    from streamseg.storage.store import Store
+    from streamseg.storage.folder import Folder
+    from streamseg.storage.store import Store, layout_of
     from streamseg_connectors.files import total_size
 
     total_size(paths)  # A name that is mistyped should not leave an empty state behind.
+    if not paths and replay.state and not layout_of(Folder(replay.state)):
+        raise InputError(f"{Folder(replay.state)} holds no state to refit: give a LOG to replay")
     store = Store(replay.state) if replay.state else None
     with store.lock() if store else nullcontext():
         engine = open_engine(store, settings, continuing.retune)

@@ -256,3 +256,15 @@ def test_export_shows_control_codes_to_a_terminal_and_hands_them_to_a_pipe(cli, 
     os.close(end)
     os.close(terminal)
     assert shown.splitlines()[1].startswith(rb"a\x1b[2J\x9bb,")
+
+
+def test_a_state_is_retuned_without_its_log(cli, tmp_path):
+    assert "give a LOG" in cli("replay", status=2).stderr
+    assert "holds no state" in cli("replay", "--state", "state", status=2).stderr
+    assert not (tmp_path / "state").exists()
+    cli("replay", "-", "--state", "state", "--segments", 1, input=log())
+    done = cli("replay", "--state", "state", "--retune", "--segments", 2, "--json")
+    summary = json.loads(done.stdout)
+    assert (summary["events"], summary["total_events"]) == (0, 200)
+    assert "warning" not in done.stderr
+    assert [segment["users"] for segment in summary["segments"]] == [10, 10]

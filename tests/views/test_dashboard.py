@@ -51,7 +51,7 @@ def test_the_dashboard_shows_the_model_and_reads_well(tab, name):
         expect(tile(page, "Lag")).to_have_text("56")
         expect(tile(page, "Model age")).to_have_text("3 min")
         expect(tab.card("Density of scores").locator("polygon")).to_have_count(
-            len(statistics.sizes)
+            sum(users > 0 for users in statistics.sizes.values())
         )
         expect(look_up(page, "u1")).to_contain_text(f"in segment {engine.lookup('u1').segment}")
         assert tab.layout_faults() == []

@@ -21,7 +21,7 @@ def open_report(cli, tmp_path, tab):
 
 @pytest.mark.parametrize("name", SCENES)
 def test_the_report_shows_the_result_and_reads_well(tab, open_report, name):
-    result = open_report(name)
+    result = open_report(name, *["--no-em"] * (name != SCENES[0]))
     segments = scene(name)[1]["segments"]
 
     expect(tab.page.locator(".verdict h2")).to_have_text(result["verdict"])
@@ -29,12 +29,15 @@ def test_the_report_shows_the_result_and_reads_well(tab, open_report, name):
     expect(losses).to_have_text([f"{m['log_loss']:.4f}" for m in result["methods"].values()])
     expect(tab.card("Over time").locator("polyline")).to_have_count(len(result["methods"]))
     expect(tab.card("By segment").locator("tbody tr")).to_have_count(len(result["by_segment"]))
-    expect(tab.card("Density of scores").locator("polygon")).to_have_count(segments)
+    filled = sum(users > 0 for users in result["stability"][-1]["sizes"].values())
+    expect(tab.card("Density of scores").locator("polygon")).to_have_count(filled)
     cells = segments * min(result["categories"], HEAT_ROWS)
     expect(tab.card("Segments by category").locator(".shaded")).to_have_count(cells)
     bars = sum(len(snapshot["sizes"]) for snapshot in result["stability"])
     expect(tab.card("Sizes over time").locator("rect")).to_have_count(bars)
-    expect(tab.card("Moves between segments").locator(".stayed")).to_have_count(segments)
+    moves = [move for snapshot in result["stability"] for move in snapshot["moves"]]
+    kept = {old for old, _, _ in moves} & {new for _, new, _ in moves}
+    expect(tab.card("Moves between segments").locator(".stayed")).to_have_count(len(kept))
     assert tab.layout_faults() == []
 
 

@@ -128,6 +128,7 @@ def test_every_route_answers_before_the_first_model(connect):
     assert (found["segment"], found["model"]) == (None, 0)
     assert "first snapshot" in found["reason"]
     listed = {"model": 0, "events": 1, "users": 1, "unassigned": 1, "segments": []}
+    listed |= dict.fromkeys(["events_needed", "share_with_enough_events", "supported_segments"])
     assert client.get("/v1/segments").json() == listed
     assert client.get("/v1/segments/0/users").status_code == 404
     for path in ("/", "/v1/dashboard", "/metrics", "/healthz", "/readyz"):
