@@ -349,13 +349,16 @@ def describe_choice(found: Found, layout: Layout) -> str:
     """``user = "userId", item = "movieId"``, with the columns that came second."""
     parts = []
     for role, columns in found.items():
+        if role.startswith("where"):
+            continue  # The user named it, and it plays no part in the event.
         best, *others = serving(columns, layout)
         shown = f"column {best}" if layout.kind == "numbered" else quote(best, _SHOWN)
         halves = (*found.get("date", ()), *found.get("time of day", ()))
         unread = [column for column in columns[1:] if column not in (*others, *halves)]
         for word, names in (("or else", others), ("not", unread)):
             shown += f" ({word} {listing(names, 5, _SHOWN)})" * bool(names)
-        parts.append(f"{role} = {shown}")
+        is_further = role.startswith("probability") and role != "probability 1"
+        parts.append(shown if is_further else f"{role.removesuffix(' 1')} = {shown}")
     return ", ".join(parts) + " (no header)" * (layout.kind == "numbered")
 
 

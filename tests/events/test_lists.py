@@ -1,6 +1,8 @@
 """Messages with a list of items, in every form that they can take."""
 
 import json
+from collections import Counter
+from pathlib import Path
 
 import polars as pl
 import pyarrow as pa
@@ -162,6 +164,26 @@ def test_ids_that_differ_in_the_last_of_many_digits_stay_apart(tmp_path):
     logs = logs_of(write(tmp_path, lines(orders * 5000), "orders.jsonl"))
     pairs = {event[:2] for batch in logs for event in events_in(batch)}
     assert pairs == {(str(2**53 + last),) * 2 for last in (1, 0)}
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "events", "skipped", "rejected"),
+    [
+        (
+            "track",
+            {"anonymous_col": "anonymousId", "where": "event=Product Viewed,Order Completed"},
+            {"dev-1": 1, "u1": 2, "dev-2": 1},
+            3,
+            0,
+        ),
+        ("ga4", {"where": "event_name=view_item,purchase"}, {"11.22": 3, "33.44": 1}, 1, 1),
+        ("order_webhooks", {}, {"9007199254740993": 2, "9007199254740992": 1}, 0, 0),
+    ],
+)
+def test_a_trackers_export_needs_no_column_flags(name, settings, events, skipped, rejected):
+    logs = logs_of(Path(__file__).parent / "shops" / f"{name}.jsonl", **settings)
+    assert Counter(user for batch in logs for user in batch.user.to_pylist()) == events
+    assert (logs.skipped, logs.rejected) == (skipped, rejected)
 
 
 VALUES = st.sampled_from(["a", "b", "", None, 7, 1.5, ["c"], [], {"x": 1}])
