@@ -64,6 +64,26 @@ def on_items(habits, seed, *, events=30, users=3_000, items=2_000):
     return _simulation(user, columns, np.where(liked, like, 1 - like), segment)
 
 
+def against_a_model(effects, seed, *, events=60, users=2_000):
+    """Likes follow a logit of a price that the log lacks, and ``p`` holds everyone's model of it.
+
+    A segment's effect is (its sensitivity to the price, where the model has 1; its generosity; the
+    mean price that it is shown).
+    """
+    random = np.random.default_rng(seed)
+    segment, user = _users(len(effects), users, events, random)
+    sensitivity, generosity, shown = np.transpose(effects)[:, :, None]
+    price = random.normal(shown[segment[user], 0], 1.5)
+    like = 1 / (1 + np.exp(sensitivity * price - generosity))
+    liked = random.random(len(user)) < like[segment[user], np.arange(len(user))]
+    columns = {
+        "item": np.arange(len(user)),
+        "label": np.where(liked, "like", "dislike"),
+        "p": 1 / (1 + np.exp(price)),
+    }
+    return _simulation(user, columns, np.where(liked, like, 1 - like), segment)
+
+
 def choosing(exponents, seed, *, events=30, users=3_000, items=2_000):
     """Purchases alone. The higher a segment's exponent, the more it keeps to the popular items."""
     random = np.random.default_rng(seed)

@@ -11,19 +11,19 @@ from streamseg.simulation import simulate
 refined_or_not = pytest.mark.parametrize("refine", [False, True])
 
 
-def test_table_1_is_matched_and_refining_closes_in_on_the_bayes_limit():
+def test_table_1_is_beaten_and_near_the_bayes_limit():
     settings = [(count, sparsity) for count in table1.PAPER for sparsity in table1.SPARSITIES]
     runs = [table1.run(*one, seed, with_em=False) for one in settings for seed in range(5)]
     ours, refined, bayes = np.mean([[r["ours"], r["refined"], r["bayes"]] for r in runs], axis=0)
     assert ours >= np.mean(list(table1.PAPER.values()))
-    assert refined >= bayes - 1.5
+    assert min(ours, refined) >= bayes - 1.3
 
 
-@pytest.mark.parametrize(("refine", "points"), [(False, 3), (True, 1)])
-def test_with_60_percent_of_cells_missing_accuracy_is_near_the_bayes_limit(refine, points):
+@refined_or_not
+def test_with_60_percent_of_cells_missing_accuracy_is_near_the_bayes_limit(refine):
     shops = [simulate(missing=0.6, seed=seed) for seed in range(3)]
     found = [accuracy(replayed(shop.log, segments=4, refine=refine), shop.truth) for shop in shops]
-    assert np.mean(found) >= 100 * np.mean([shop.bayes for shop in shops]) - points
+    assert np.mean(found) >= 100 * np.mean([shop.bayes for shop in shops]) - 1
 
 
 def test_a_log_sorted_by_segment_does_not_trap_later_snapshots():
@@ -34,17 +34,16 @@ def test_a_log_sorted_by_segment_does_not_trap_later_snapshots():
     assert accuracy(replayed(log, segments=4), shop.truth) >= 100 * shop.bayes - 2
 
 
-@pytest.mark.parametrize("shape", [name for name in other_shapes.SHAPES if "uneven" not in name])
+@pytest.mark.parametrize("shape", other_shapes.SHAPES)
 def test_every_pool_and_shape_is_accurate_and_its_confidence_is_calibrated(shape):
     ours, refined, bayes, *miscalibration = other_shapes.run(shape, seed=0)
-    assert ours >= bayes - 7
-    assert refined >= bayes - 3
+    assert min(ours, refined) >= bayes - 3
     assert max(miscalibration) <= 3
 
 
-def test_refining_finds_a_small_segment_that_k_means_passes_over():
+def test_a_small_segment_that_k_means_passes_over_is_found():
     planted = lopsided(seed=3)
-    found = accuracy(replayed(planted.log, segments=4, refine=True), planted.truth)
+    found = accuracy(replayed(planted.log, segments=4), planted.truth)
     assert found >= 100 * planted.bayes - 1
 
 

@@ -30,7 +30,7 @@ _SHIFT = 0.5
 """Taken off the spectrum, in which noise is at 1, to widen the gap above the noise."""
 _LEAST_SIGNAL = 0.1
 """The variance that a required direction starts with. From 0, EM could never raise it."""
-_OVERDISPERSION = (0.002, 0.2)
+_OVERDISPERSION = (0.0005, 0.2)
 """Its range. A cell's weight never exceeds the inverse, however many observations it has."""
 _NEGLIGIBLE = 0.02
 """A direction with less than this share of the first one's variance is not worth its cost."""

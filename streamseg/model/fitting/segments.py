@@ -23,12 +23,14 @@ from streamseg.settings import Settings
 
 _SPARE = 4
 """Clusters to spare at the start of a search: enough for the largest segments to be split twice."""
-_KMEANS_STARTS = 3
-"""Few, since EM and the search go on from there."""
+_KMEANS_STARTS = 10
+"""Where the likelihood cannot choose, k-means' own best is the most accurate start."""
 _SIGNIFICANT = 2.0
 """In standard errors: how sure it must be that other classes are likelier."""
 _CLEARLY_LIKELIER = 0.003
 """In nats a user. Smaller gains are chance, and chasing them makes segments worse."""
+_CLEARLY_SURER = 0.03
+"""In mean confidence."""
 _WORTH_MOVING = 0.01
 """To replace the present segments, others must also explain this much more."""
 _LEFT = 0.25
@@ -161,10 +163,8 @@ class _Search:
         best = mixtures.settled(self._start(count, _KMEANS_STARTS))
         if count > 1 and self._can_judge:
             again = mixtures.descend(self._start(count + _SPARE), least=count)
-            for other in (
-                mixtures.settled(one[count]) for one in (self._found, again) if count in one
-            ):
-                best = other if _is_likelier(mixtures, other, best, _CLEARLY_LIKELIER) else best
+            for other in (one[count] for one in (self._found, again) if count in one):
+                best = self._better(best, mixtures.settled(other))
         if incumbent and len(incumbent.classes.prior) >= count and self._can_judge:
             present = incumbent.classes.take(np.arange(max(incumbent.remaining, count)))
             present = everyone.settled(everyone.merged(present, count))
@@ -173,6 +173,27 @@ class _Search:
             if not _is_likelier(mixtures, best, present, bar):
                 return everyone.occupied(present), True
         return everyone.occupied(everyone.settled(best)), False
+
+    def _better(self, one: Classes, other: Classes) -> Classes:
+        """The likelier. Of two that are as likely, one that places users clearly more surely.
+
+        Where the data hardly shows a small segment, halving a large one fits as well, and puts
+        half of its users in the wrong place. On a line, classes always overlap, and the surer
+        fit is merely one with two of them on the same spot.
+        """
+        mixtures = self._mixtures
+        if _is_likelier(mixtures, other, one, _CLEARLY_LIKELIER):
+            return other
+        if _lead(self._projection) > _ON_A_LINE:
+            return one
+        before, after = (
+            classes.posterior(mixtures.users.features)[0].max(axis=1).mean()
+            for classes in (one, other)
+        )
+        is_surer = after > before + _CLEARLY_SURER
+        return (
+            other if is_surer and not _is_likelier(mixtures, one, other, _CLEARLY_LIKELIER) else one
+        )
 
     def _start(self, count: int, restarts: int = 1) -> Classes:
         clusters = kmeans(self._few, count, self._random, restarts=restarts)
@@ -185,10 +206,15 @@ def _is_identifiable(projection: Projection, count: int, margin: float) -> bool:
     K rates on a line and their shares are 2 K - 1 numbers, and users with n events reveal only n
     moments of the rates. With fewer, EM's shares are arbitrary, and even cuts predict better.
     """
-    variance = 1 / projection.factors.ridge
     events = np.median(projection.sample.events)
-    is_line = variance[0] * margin > _ON_A_LINE * variance.sum()
+    is_line = _lead(projection) * margin > _ON_A_LINE
     return not is_line or bool(events >= margin * (2 * count - 1))
+
+
+def _lead(projection: Projection) -> float:
+    """The first direction's share of the variance between users."""
+    variance = 1 / projection.factors.ridge
+    return float(variance[0] / variance.sum())
 
 
 def held_centroids(cloud: Cloud, held: Int16s) -> Floats | None:
