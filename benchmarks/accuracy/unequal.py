@@ -17,7 +17,9 @@ POPULATIONS = {
 def run(population, seed):
     """Accuracy with K given and under ``auto``, the Bayes limit, and the K that ``auto`` chose."""
     planted = unequal(*population, seed)
-    given, auto = (replayed(planted.log, segments=k) for k in (len(population[0]), "auto"))
+    # A replay's last snapshot owes nothing to the earlier ones, so they are left out.
+    counts = len(population[0]), "auto"
+    given, auto = (replayed(planted.log, segments=k, snapshot_every=None) for k in counts)
     found = accuracy(given, planted.truth), accuracy(auto, planted.truth)
     return *found, 100 * planted.bayes, len(auto.model.ids)
 

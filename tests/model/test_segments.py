@@ -18,7 +18,12 @@ from streamseg.model.fitting.standardize import RARE
 from streamseg.settings import Settings
 from streamseg.simulation import simulate
 
-GIVEN = {"pool": "given", "probability_col": "p", "labels": ["dislike", "like"]}
+GIVEN = {
+    "pool": "given",
+    "probability_col": "p",
+    "labels": ["dislike", "like"],
+    "snapshot_every": None,
+}
 
 
 def on_line(rates, events, users=900, seed=0):
@@ -33,7 +38,7 @@ def test_unequal_segments_are_found_near_the_bayes_limit(population):
 
 @pytest.mark.parametrize("count", [3, "auto"])
 @pytest.mark.parametrize("leaving", range(3))
-@pytest.mark.parametrize("every", [2_000, None])
+@pytest.mark.parametrize("every", [8_000, None])
 def test_when_a_group_expires_the_others_keep_their_ids(count, leaving, every):
     random, rates = np.random.default_rng(leaving), np.array([0.1, 0.5, 0.9])
 
@@ -63,7 +68,7 @@ def test_when_a_group_expires_the_others_keep_their_ids(count, leaving, every):
 def test_the_order_of_the_rows_leaves_no_trace(pool, count):
     shop = simulate(users=400, segments=2, missing=0.7, events=3)
     logs = shop.log, shop.log.sort_by([("category", "descending"), ("user", "ascending")])
-    one, other = (replayed(log, pool=pool, segments=count) for log in logs)
+    one, other = (replayed(log, pool=pool, segments=count, snapshot_every=1_500) for log in logs)
     assert one.model.ids == tuple(range(len(one.model.ids)))
     assert np.array_equal(segments(one, shop.truth["user"]), segments(other, shop.truth["user"]))
 
@@ -156,7 +161,12 @@ def test_the_share_with_enough_events_counts_those_who_have_them():
 def test_under_a_given_pool_users_are_segmented_by_how_they_differ_from_it(effects):
     planted = against_a_model(effects, seed=0)
     assert accuracy(replayed(planted.log, **GIVEN), planted.truth) >= 95
-    assert accuracy(replayed(planted.log.drop_columns("p"), segments=2), planted.truth) < 60
+    assert (
+        accuracy(
+            replayed(planted.log.drop_columns("p"), segments=2, snapshot_every=None), planted.truth
+        )
+        < 60
+    )
 
 
 def test_users_who_follow_the_given_pool_are_one_segment_whatever_they_are_shown():
