@@ -38,17 +38,15 @@ def run(shape, seed):
     make, pool = SHAPES[shape]
     planted = make(seed)
     settings = {"segments": planted.truth["segment"].to_numpy().max() + 1, "pool": pool}
-    ours, refined = (
-        judge(replayed(planted.log, refine=on, repeats="all", **settings), planted.truth)
-        for on in (False, True)
-    )
-    return ours[0], refined[0], 100 * planted.bayes, ours[1], refined[1]
+    engine = replayed(planted.log, repeats="all", snapshot_every=None, **settings)
+    ours, miscalibration = judge(engine, planted.truth)
+    return ours, 100 * planted.bayes, miscalibration
 
 
 if __name__ == "__main__":
     seeds = range(arguments(__doc__, runs=3).runs)
     print_table(
-        ("Population", "Pool", "Ours", "Refined", "Bayes limit", "Off by, ours", "Off by, refined"),
+        ("Population", "Pool", "Ours", "Bayes limit", "Confidence is off by"),
         (
             (shape, f"`{pool}`", *np.mean([run(shape, seed) for seed in seeds], axis=0))
             for shape, (_, pool) in SHAPES.items()

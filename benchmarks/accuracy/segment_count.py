@@ -35,7 +35,8 @@ SHAPES = {
 
 def found(shape, count, seed):
     make, pool = SHAPES[shape]
-    return len(replayed(make(count, seed).log, pool=pool, repeats="all").model.ids)
+    engine = replayed(make(count, seed).log, pool=pool, repeats="all", snapshot_every=None)
+    return len(engine.model.ids)
 
 
 def tally(shape, count, runs):

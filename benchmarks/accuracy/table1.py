@@ -34,11 +34,10 @@ def run(count, sparsity, seed, *, with_em=True):
     users = sampled_users(engine, sample)
     truth = column_for(planted.truth, users)
     result = {"bayes": 100 * planted.bayes}
-    for name, refine in (("ours", False), ("refined", True)):
-        start = process_time()
-        engine.adopt(fit(sample, Settings(segments=count, refine=refine), None))
-        result[f"{name} ms"] = 1000 * (process_time() - start)
-        result[name] = 100 * np.mean(segments(engine, users) == truth)
+    start = process_time()
+    engine.adopt(fit(sample, Settings(segments=count), None))
+    result["ours ms"] = 1000 * (process_time() - start)
+    result["ours"] = 100 * np.mean(segments(engine, users) == truth)
     if with_em:
         start = process_time()
         posterior, rates = em_posterior(sample, count, seed)
@@ -52,14 +51,14 @@ def rows(runs):
     for count, papers in PAPER.items():
         for sparsity, paper in zip(SPARSITIES, papers, strict=True):
             results = [run(count, sparsity, seed) for seed in range(runs)]
-            names = "ours", "refined", "em", "bayes", "ours ms", "refined ms", "em ms"
+            names = "ours", "em", "bayes", "ours ms", "em ms"
             figures.append([paper, *(np.mean([one[name] for one in results]) for name in names)])
-            yield count, f"{sparsity:.0%}", *figures[-1][:5], *map(round, figures[-1][5:])
+            yield count, f"{sparsity:.0%}", *figures[-1][:4], *map(round, figures[-1][4:])
     means = np.mean(figures, axis=0)
-    yield "Mean", "", *means[:5], *map(round, means[5:])
+    yield "Mean", "", *means[:4], *map(round, means[4:])
 
 
 if __name__ == "__main__":
-    methods = "Ours", "Refined", "EM"
+    methods = "Ours", "EM"
     header = "K", "Sparsity", "Paper", *methods, "Bayes limit", *(f"{m}, ms" for m in methods)
     print_table(header, rows(arguments(__doc__, runs=30).runs))

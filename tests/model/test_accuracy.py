@@ -14,9 +14,9 @@ refined_or_not = pytest.mark.parametrize("refine", [False, True])
 def test_table_1_is_beaten_and_near_the_bayes_limit():
     settings = [(count, sparsity) for count in table1.PAPER for sparsity in table1.SPARSITIES]
     runs = [table1.run(*one, seed, with_em=False) for one in settings for seed in range(5)]
-    ours, refined, bayes = np.mean([[r["ours"], r["refined"], r["bayes"]] for r in runs], axis=0)
+    ours, bayes = np.mean([[r["ours"], r["bayes"]] for r in runs], axis=0)
     assert ours >= np.mean(list(table1.PAPER.values()))
-    assert min(ours, refined) >= bayes - 1.3
+    assert ours >= bayes - 1.3
 
 
 @refined_or_not
@@ -36,9 +36,9 @@ def test_a_log_sorted_by_segment_does_not_trap_later_snapshots():
 
 @pytest.mark.parametrize("shape", other_shapes.SHAPES)
 def test_every_pool_and_shape_is_accurate_and_its_confidence_is_calibrated(shape):
-    ours, refined, bayes, *miscalibration = other_shapes.run(shape, seed=0)
-    assert min(ours, refined) >= bayes - 3
-    assert max(miscalibration) <= 3
+    ours, bayes, miscalibration = other_shapes.run(shape, seed=0)
+    assert ours >= bayes - 3
+    assert miscalibration <= 3
 
 
 def test_a_small_segment_that_k_means_passes_over_is_found():
