@@ -43,13 +43,12 @@ def stepmix(sample, count, seed):
 
 def run(missing, seed):
     planted = simulate(missing=missing, seed=seed)
-    ours, refined = (replayed(planted.log, segments=4, refine=on) for on in (False, True))
+    ours = replayed(planted.log, segments=4, snapshot_every=None)
     sample = ours.sample()
     truth = column_for(planted.truth, sampled_users(ours, sample))
     peers = em_posterior(sample, 4, seed)[0].argmax(axis=1), stepmix(sample, 4, seed)
     return (
         accuracy(ours, planted.truth),
-        accuracy(refined, planted.truth),
         *(100 * is_right(found, truth).mean() for found in peers),
         100 * planted.bayes,
     )
@@ -58,7 +57,7 @@ def run(missing, seed):
 if __name__ == "__main__":
     seeds = range(arguments(__doc__, runs=5).runs)
     print_table(
-        ("Cells missing", "Ours", "Refined", "EM", "StepMix", "Bayes limit"),
+        ("Cells missing", "Ours", "EM", "StepMix", "Bayes limit"),
         (
             (f"{missing:.0%}", *np.mean([run(missing, seed) for seed in seeds], axis=0))
             for missing in (0, 0.3, 0.6, 0.8)

@@ -30,10 +30,10 @@ def on_line(rates, events, users=900, seed=0):
     return on_a_line(rates, np.full(users, events), np.random.default_rng(seed))
 
 
-@pytest.mark.parametrize("population", unequal.POPULATIONS.values(), ids=str)
-def test_unequal_segments_are_found_near_the_bayes_limit(population):
-    given, auto, bayes, _ = unequal.run(population, seed=1)
-    assert min(given, auto) >= bayes - 3.5
+def test_unequal_segments_are_found_near_the_bayes_limit():
+    *populations, mean = (np.array(row[2:5]) for row in unequal.rows(runs=4))
+    assert all(given >= bayes - 3.5 for given, _, bayes in populations)
+    assert min(mean[:2]) >= mean[2] - 1.5
 
 
 @pytest.mark.parametrize("count", [3, "auto"])
