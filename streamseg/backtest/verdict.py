@@ -15,7 +15,7 @@ LEAST_GAIN = 0.001
 """A smaller share of the log-loss is not worth a service, however sure it is."""
 
 LEAST_LIFT = 0.02
-"""The same for recall, which is coarser: reordering the bestsellers moves it by about this."""
+"""The same for recall, a coarser figure: one more hit in fifty is the least worth acting on."""
 
 _NAMES = {
     "pool": "the pool",

@@ -2,7 +2,7 @@
 
 Each user is pulled towards their nearest neighbours and pushed away from others drawn at random,
 as in LargeVis and UMAP. The segments play no part in it, so the map shows them apart only where
-they are. Libraries for this take seconds, and a dashboard needs a map for each new model.
+they are. It takes a fraction of a second, since a dashboard needs a map for each new model.
 """
 
 import numpy as np

@@ -151,9 +151,9 @@ def _map(model: Model, choices: ChoiceSummary) -> dict[int, list[int]]:
 def _category_lifts(model: Model, choices: ChoiceSummary) -> dict[str, object] | None:
     """The categories whose shares differ most among the segments, by their chi-square."""
     shares, pool = choices.category_shares, choices.pool_category_shares
-    present = np.flatnonzero(pool)
-    if len(present) < 2:
+    if not (choices.categories >= 0).any():  # no lift is more than chance
         return None
+    present = np.flatnonzero(pool)
     sizes = np.bincount(choices.segment, minlength=len(shares))
     evidence = sizes @ (shares[:, present] - pool[present]) ** 2 / pool[present]
     rows = present[np.argsort(-evidence, kind="stable")[:HEAT_ROWS]]

@@ -36,7 +36,9 @@ def scene(name):
         log = simulate(users=800, segments=2, categories=3000, missing=0.98, events=2).log
         return log, {"segments": 12}
     if name == "tastes":
-        return simulate_tastes(users=600, segments=8, events=30).log, {"segments": 8}
+        log = simulate_tastes(users=600, segments=8, events=30).log
+        tastes = pa.array([title.split()[0] for title in log["title"].to_pylist()])
+        return log.drop_columns("category").append_column("category", tastes), {"segments": 8}
     if name == "tastes, no categories":
         log = simulate_tastes(users=300, segments=2, categories=1).log.drop_columns("title")
         return log, {"segments": 2}

@@ -71,7 +71,7 @@ def test_segments_by_choices_show_their_items_and_a_map(tab, name):
         expect(tab.card("Map of users").locator(".pin text")).to_have_text(
             [str(profile.id) for profile in profiles]
         )
-        expect(tab.card("Categories' lift")).to_be_visible(visible=len(engine.categories) > 1)
+        expect(tab.card("Categories' lift")).to_be_visible(visible=name == "tastes")
         expect(tab.card("Density of scores")).to_be_visible(visible=engine.settings.by == "both")
         expect(page.locator("img, main script")).to_have_count(0)
         assert tab.layout_faults() == []

@@ -72,7 +72,7 @@ function itemName({ item, title }) {
   return name;
 }
 
-function segmentItems({ segments }) {
+function segmentItems({ segments }, width) {
   const shown = (items) => items.slice(0, SHOWN_ITEMS);
   const largest = Math.max(...segments.flatMap(({ items }) => shown(items).map(({ lift }) => lift)));
   const lists = segments.map(({ id, users, items, category_lifts, item_rates }) => {
@@ -97,7 +97,12 @@ function segmentItems({ segments }) {
       rated.length > 0 && [hint("Rates these otherwise than the pool:"), html("ol", {}, rated)],
     );
   });
-  return html("div", { class: "items" }, lists);
+  // As many lists abreast as their names allow, in rows that are about equally full.
+  const names = segments.flatMap(({ items }) => shown(items).map((one) => one.title ?? one.item));
+  const needed = Math.min(Math.max(260, ...names.map((name) => 140 + 7 * name.length)), 360);
+  const rows = Math.ceil(lists.length / Math.max(Math.floor(width / needed), 1));
+  const style = { "--columns": Math.ceil(lists.length / rows) };
+  return html("div", { class: "items", style }, lists);
 }
 
 /** A dot for each user, and a segment's id where its users are thickest. */
