@@ -16,9 +16,11 @@ from streamseg.columnar.jit import inlined, kernel, prefetch
 AHEAD = 8
 """A batch is hashed first and then probed, fetching for later keys so that cache misses overlap."""
 
-# Shares of the slots. Between the two, each new key takes 15 old ones along to the larger index.
+# Shares of the slots. Between the two, each new key takes about 20 old ones to the larger index.
 # Starting earlier would hold both in memory for longer, and searches slow down in a fuller one.
 _GROW_AT, _FULL_AT = 0.7, 0.75
+_CLEARING = 0.3
+"""The first part of that span, in which the larger index is only paged in."""
 _HASHED = 1 << 16
 """Keys that are hashed at a time for that, which keeps their hashes in the processor's cache."""
 
@@ -34,7 +36,7 @@ class Index:
     def __init__(self) -> None:
         self.slots: UInt32s = np.zeros(1, np.uint32)  # so that any keys there are get indexed
         self._next: UInt32s | None = None
-        self._moved = 0  # the ids that are in `_next`
+        self._cleared = self._moved = 0  # the slots of `_next` that are touched, and the ids in it
 
     def reserve(self, count: int, more: int, hashes: Callable[[int, int], UInt64s]) -> UInt32s:
         """The slots of ``count`` keys, with room for more. ``hashes`` gives a range of ids'."""
@@ -43,9 +45,14 @@ class Index:
             return self.slots
         if self._next is None or count + more >= _GROW_AT * len(self._next):
             size = 1 << int((count + more) / _GROW_AT + 8).bit_length()
-            self._next, self._moved = growable_zeros((size,), np.dtype(np.uint32)), 0
+            self._next = growable_zeros((size,), np.dtype(np.uint32))
+            self._cleared = self._moved = 0
         share = (load - _GROW_AT) / (_FULL_AT - _GROW_AT)
-        while self._moved < (due := min(int(share * count), count)):
+        # Keys land all over it, and a fresh MB can cost 2 ms, so its pages are touched first.
+        cleared = int(min(share / _CLEARING, 1) * len(self._next))
+        self._next[self._cleared : cleared], self._cleared = 0, max(cleared, self._cleared)
+        moved = min((share - _CLEARING) / (1 - _CLEARING), 1)
+        while self._moved < (due := count if share >= 1 else int(moved * count)):
             stop = min(self._moved + _HASHED, due)
             _fill(self._next, hashes(self._moved, stop), self._moved)
             self._moved = stop

@@ -108,6 +108,8 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
     ledger, assigner = engine.ledger, Assigner(model)
     if model.choices:
         yield from _indexing(ledger)
+    assigner.reserve(len(ledger.users), engine.categories, engine.labels)
+    yield
     changed: list[Int32s] = []
     engine.watchers.append(changed.append)
     try:

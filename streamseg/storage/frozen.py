@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamseg.columnar.arrays import Arrays, Int64s, growable_zeros, lineage, runs, with_room
+from streamseg.columnar.arrays import Arrays, Int64s, lineage, runs, with_room
 from streamseg.storage.bundle import Bundle, Pieces
 
 Rows = NDArray[np.integer]
@@ -38,7 +38,7 @@ class Column(NamedTuple):
 
 
 class Frozen:
-    """A state as it was when this was made, for any thread to read."""
+    """A state as it was when this was made, for one other thread to read."""
 
     def __init__(self, meta: dict[str, Any], columns: dict[str, Column]) -> None:
         self.meta, self.columns = meta, columns
@@ -58,12 +58,13 @@ class Frozen:
             rows = together.keep(rows)
             for (owner, sizes, alone), old in self._groups.items():
                 if owner == axis and (sizes or alone):
-                    old.keep(self._stored(sizes, rows))
+                    old.keep(self._stored(sizes, rows, unchanged=True))
 
     def preserve_column(self, name: str, rows: Rows) -> None:
         """As ``preserve``, where no other column is about to change."""
-        rows = rows[rows < self.shape(name)[0]]
-        self._old[name].keep(self._stored(self.columns[name].sizes, rows))
+        if sizes := self.columns[name].sizes:
+            rows = self._stored(sizes, self._old[sizes].not_kept(rows), unchanged=True)
+        self._old[name].keep(rows)
 
     def shape(self, name: str) -> list[int]:
         """Of a column, with a run of rows counted as one."""
@@ -96,42 +97,57 @@ class Frozen:
         }
         return Bundle(self.meta, arrays)
 
-    def _stored(self, sizes: str | None, rows: Rows) -> Rows:
+    def _stored(self, sizes: str | None, rows: Rows, *, unchanged: bool = False) -> Rows:
         """Where these entries of an axis were in a column's array."""
         if sizes is None:
             return rows
-        old = self._old[sizes]
-        return runs(old.read(f"{sizes}/starts", rows), old.read(sizes, rows))
+        read = self._old[sizes].read_unchanged if unchanged else self._old[sizes].read
+        return runs(read(f"{sizes}/starts", rows), read(sizes, rows))
 
 
 class _OldRows:
-    """Arrays that share an axis, and the first values of those rows that have changed since."""
+    """Arrays that share an axis, and the first values of those rows that have changed since.
+
+    Only one thread may ``read``. It keeps the large index of what was set aside, since touching
+    so much fresh memory would hold the writer up.
+    """
 
     def __init__(self, arrays: Arrays) -> None:
         self._arrays = arrays
-        # Each row's place in `_kept`, or 0. Fresh pages, which the allocator need not clear first.
-        self._place = growable_zeros((max(map(len, arrays.values())),), np.dtype(np.int32))
+        self._is_kept = np.zeros(max(map(len, arrays.values())), np.bool_)
         self._kept = {name: array[:0] for name, array in arrays.items() if len(array)}
-        self._count = 1
+        self._rows, self._count = np.zeros(0, np.int64), 0
+        self._places, self._placed = np.zeros(0, np.int32), 0  # in `_kept`, plus one
+
+    def not_kept(self, rows: Rows) -> Rows:
+        rows = rows[rows < len(self._is_kept)]
+        return rows.compress(~self._is_kept[rows])
 
     def keep(self, rows: Rows) -> Rows:
         """Returns those of the rows that had not been kept yet."""
-        rows = rows[rows < len(self._place)]
-        rows = np.sort(rows[self._place[rows] == 0])
+        rows = np.sort(self.not_kept(rows))
         rows = rows[np.diff(rows, prepend=-1) > 0]
         start, stop = self._count, self._count + len(rows)
         for name in self._kept:
             kept = with_room(self._kept[name], stop)
             self._arrays[name].take(rows, axis=0, out=kept[start:stop], mode="clip")
             self._kept[name] = kept
-        self._place[rows], self._count = np.arange(start, stop), stop
+        self._rows = with_room(self._rows, stop)
+        self._rows[start:stop], self._is_kept[rows] = rows, True
+        self._count = stop
         return rows
 
+    def read_unchanged(self, name: str, rows: Rows) -> NDArray[Any]:
+        return self._arrays[name].take(rows, axis=0)
+
     def read(self, name: str, rows: Rows) -> NDArray[Any]:
-        # A row is kept before it changes. So if it has no place after it was read, it was read in
-        # time, and the order of these two lines is all the locking that is needed.
-        values = self._arrays[name].take(rows, axis=0)
-        places = self._place.take(rows)
-        if len(changed := np.flatnonzero(places)):
-            values[changed] = self._kept[name].take(places[changed], axis=0)
+        # A row is counted as kept before it changes. So if it is not after it was read, it was
+        # read in time, and the order of these two lines is all the locking that is needed.
+        values = self.read_unchanged(name, rows)
+        if count := self._count:
+            start, self._placed = self._placed, count
+            self._places = with_room(self._places, len(self._is_kept))
+            self._places[self._rows[start:count]] = np.arange(start, count) + 1
+            changed = np.flatnonzero(places := self._places.take(rows))
+            values[changed] = self._kept[name].take(places[changed] - 1, axis=0)
         return values
