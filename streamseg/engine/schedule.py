@@ -57,6 +57,8 @@ class Schedule:
             return self._due_by_events(every, drifted)
         if self.snapshot_time == NO_TIME:
             return True
+        if self.snapshot_time - now > microseconds(every):  # a wrong clock, or a log out of order
+            return self._due_by_events(every, drifted)
         return now - self.snapshot_time >= microseconds(every) or self._due_early(drifted)
 
     def due_live(self, settings: Settings, seconds: float, drifted: bool) -> bool:

@@ -185,6 +185,12 @@ class TestSchedule:
         engine.learn(two_tastes(10_240, step=DAY // 1024 + 1))
         assert engine.version == 10
 
+    def test_span_falls_back_on_events_after_a_time_from_the_future(self):
+        engine = engine_with(snapshot_every="1d")
+        engine.schedule.snapshot_time = 1000 * DAY
+        engine.learn(two_tastes(2048, step=DAY // 1024))
+        assert engine.version > 1
+
     def test_live_model_is_refitted_only_for_new_events(self):
         engine = engine_with()
         assert not engine.snapshot_due(1e6)
