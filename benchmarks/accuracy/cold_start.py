@@ -44,11 +44,10 @@ def ratings_in(genre, folder):
 def chances(user, movie, like, count, users):
     """Each method's probability of a like, for each of ``users``. Strangers get the pool's."""
     log = pa.table({"user": user, "item": movie, "label": like.astype(np.int8)})
-    result = {name: np.full(users, like.mean()) for name in ("pool", "em", "ours", "refined")}
-    for name in ("ours", "refined"):
-        engine = replayed(log, segments=count, refine=name == "refined", snapshot_every=None)
-        segment = segments(engine, log["user"].cast(pa.string()))
-        result[name][user] = np.bincount(segment, like)[segment] / np.bincount(segment)[segment]
+    result = {name: np.full(users, like.mean()) for name in ("pool", "em", "ours")}
+    engine = replayed(log, segments=count, snapshot_every=None)
+    segment = segments(engine, log["user"].cast(pa.string()))
+    result["ours"][user] = np.bincount(segment, like)[segment] / np.bincount(segment)[segment]
     sample = engine.sample()
     posterior, rates = em_posterior(sample, count, seed=0)
     known = sampled_users(engine, sample).cast(pa.int64()).to_numpy()
@@ -72,10 +71,10 @@ def study(genre, folder):
 def rows(folder):
     for genre, count in SEGMENTS.items():
         tested, accuracy = study(genre, folder)
-        names = "pool", "em", "ours", "refined", "dislike"
+        names = "pool", "em", "ours", "dislike"
         yield genre, count, f"{tested:,}", *(accuracy[name] for name in names)
 
 
 if __name__ == "__main__":
-    header = "Genre", "K", "Test ratings", "Pool", "EM", "Ours", "Refined", "Always dislike"
+    header = "Genre", "K", "Test ratings", "Pool", "EM", "Ours", "Always dislike"
     print_table(header, rows(arguments(__doc__, folders=("movielens",)).movielens))

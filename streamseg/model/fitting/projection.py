@@ -59,7 +59,11 @@ def project(sample: Sample, settings: Settings, random: np.random.Generator) -> 
     cloud = Cloud.of(fold_in_all(evidence, factors), factors.rank)
     few = _enough(sample, *_CONSULTED)
     # One event in more categories than usual must not pass for several that agree.
-    consulted = evidence.head(few).scaled((overlap * events / activity)[:few])
+    worth = overlap * events / activity
+    # Known rates for each item sharpen a label on average, but not for everybody. Users who meet
+    # only long shots would pass for a group, so the search does not count on it.
+    worth *= standard.dispersion
+    consulted = evidence.head(few).scaled(worth[:few])
     return Projection(sample, factors, cloud, evidence, consulted)
 
 

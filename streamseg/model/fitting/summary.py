@@ -13,6 +13,8 @@ _GRID = 128
 _BOT_TIMES, _BOT_LEAST = 15, 250
 """The busiest people in the public rating logs have 4 to 14 times the events of a busy user. The
 floor is for young logs, in which nobody is busy yet."""
+_CREDITED_TIMES = 4
+"""Room for users to be twice as busy by the next snapshot, and for few to be cut short then."""
 RIGHTLY = 0.9
 """The share of users that ``events_needed`` places rightly."""
 _SIMULATED_USERS = 4_000
@@ -100,6 +102,11 @@ def bot_events(busy: int) -> float:
     return float(max(_BOT_TIMES * busy, _BOT_LEAST))
 
 
+def credited_events(busy: int) -> float:
+    """A user's events that count out of sample. They count as they come, before a bot is known."""
+    return float(max(_CREDITED_TIMES * busy, _BOT_LEAST))
+
+
 def events_needed(evidence: Evidence, classes: Classes, random: np.random.Generator) -> int | None:
     """The events after which ``RIGHTLY`` of the users would be in their own class.
 
@@ -113,6 +120,9 @@ def events_needed(evidence: Evidence, classes: Classes, random: np.random.Genera
     log_rates, thresholds = np.log(rates), rates.cumsum(axis=1)[:, :-1]
     shares, everyone = membership.mean(axis=0), np.arange(_SIMULATED_USERS)
     own = np.searchsorted(shares.cumsum()[:-1], (everyone + 0.5) / _SIMULATED_USERS)
+
+    # A surprise has the variance 1 over all users, of which a part lies between the classes.
+    noise = np.sqrt(np.maximum(1 - shift[:, 0] ** 2 @ shares, 0))
 
     def is_enough(odds: Floats) -> bool:
         return bool(np.mean((odds + np.log(shares)).argmax(axis=1) == own) >= RIGHTLY)
@@ -128,7 +138,7 @@ def events_needed(evidence: Evidence, classes: Classes, random: np.random.Genera
         while standard.pool.predicts_labels and draws + 0.5 < events / standard.dispersion:
             odds, draws = odds + label_odds(category), draws + 1
         if standard.pool.has_sums:
-            surprise = random.normal(shift[category, 0, own])
+            surprise = random.normal(shift[category, 0, own], noise[category])
             odds -= (surprise[:, None] - shift[category, 0]) ** 2 / 2
         if is_enough(odds):
             return events

@@ -10,7 +10,7 @@ from streamseg.columnar.arrays import Arrays, Floats, Int16s, Int32s, Int64s, wi
 from streamseg.columnar.ids import Ids
 from streamseg.model.choices.online import no_choices, sum_choices
 from streamseg.model.fitting.matching import best_assignment
-from streamseg.model.fitting.summary import bot_events
+from streamseg.model.fitting.summary import credited_events
 from streamseg.model.model import Model
 from streamseg.model.online import placement
 from streamseg.model.online.foldin import FoldInTables, metric_terms
@@ -83,7 +83,7 @@ class Assigner:
             choices=model.choices.arrays() if model.choices else no_choices(),
             shares=summary.users / summary.users.sum(),
             credited=np.zeros((len(model.categories) + 1, len(model.ids), 0)),
-            bot_events=bot_events(summary.busy_events) if summary.busy_events else np.inf,
+            bot_events=credited_events(summary.busy_events) if summary.busy_events else np.inf,
             by_likelihood=model.by_likelihood,
             refined=model.refined,
         )
