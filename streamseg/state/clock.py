@@ -7,6 +7,7 @@ in three steps. Each user has one vote in them, however many events they send.
 2. From the median of the recent users, the clock follows observations that are at most a window
    apart. That leaves out a stray 2037, and a minority whose clocks are a year ahead.
 3. Several users must have reached a time. Those who lead them count only if they are close.
+   When most users have gone quiet, two are enough, if they have carried on without a break.
 """
 
 import logging
@@ -32,6 +33,8 @@ _SPACED = 32
 """The users behind the quorum whose spacing says what lead is close."""
 _CLOSE = 6
 """In mean spacings. Among random arrivals, one gap in 400 is longer."""
+_PERIODS = 10
+"""In a window. To carry on without a break is to have events in each of these periods."""
 _NEVER = 2**63 - 1
 
 
@@ -93,12 +96,13 @@ class Clock:
     def cutoff(self, users: Int32s, times: Int64s, window: int) -> int:
         """Where the window starts, given the user and the time of each observation."""
         counted = (times != NO_TIME) & (times <= self._reachable(times, window))
-        latest = np.full(users.max(initial=-1) + 1, NO_TIME)
-        np.maximum.at(latest, users[counted], times[counted])
-        self.latest = np.sort(latest[latest != NO_TIME])[-_QUORUM[1] - _SPACED :]
+        self.latest = _latest(users[counted], times[counted])
         now = self.shared
         if now is None:
-            now = _corroborated(self.latest, int(np.count_nonzero(np.bincount(users))), window)
+            now = common_time([self.latest], int(np.count_nonzero(np.bincount(users))), window)
+            if now != NO_TIME:
+                later = counted & (times > now)
+                now = _carried_on(now, users[later], times[later], window)
             # The median of a few events is too weak to be held to for good.
             if np.count_nonzero(self._times != NO_TIME) > _RECENT // 2:
                 self._reached = now
@@ -109,16 +113,13 @@ class Clock:
     def warn(self) -> None:
         """Say what was wrong with the times: at first, and whenever it has grown tenfold."""
         for message, count in (
-            ("%s events were stamped later than they reached Kafka", self.future),
-            (
-                "%s observations are far ahead of the rest, and move no window",
-                self.ahead,
-            ),
-            ("%s events came after they had left the window", self.late),
+            ("events were stamped later than they reached Kafka:", self.future),
+            ("observations are far ahead of the rest, and move no window:", self.ahead),
+            ("events came after they had left the window. If the log is in time order,", self.late),
         ):
             if count > 10 * self._warned.get(message, 0):
                 self._warned[message] = count
-                log.warning(f"{message}: check the senders' clocks and --time-col", f"{count:,}")
+                log.warning("%s %s check the senders' clocks and --time-col", f"{count:,}", message)
 
     def _timed(self, events: int = _RECENT) -> tuple[Int32s, Int64s]:
         """The users and times of those of the last so many events whose time can count."""
@@ -141,14 +142,32 @@ class Clock:
         return now
 
 
-def common_time(latest: Sequence[Int64s], users: int, step: int) -> int:
-    """The present of several shards, from each one's ``Clock.latest`` and all their ``users``."""
-    return _corroborated(np.sort(np.concatenate([np.zeros(0, np.int64), *latest])), users, step)
-
-
-def _corroborated(latest: Int64s, users: int, window: int) -> int:
-    """The present, from the newest users' newest times in rising order."""
+def common_time(latest: Sequence[Int64s], users: int, window: int) -> int:
+    """The present of some shards, from each one's ``Clock.latest`` and all their ``users``."""
     quorum = 1 if users <= 2 else min(max(users // 100, _QUORUM[0]), _QUORUM[1])
+    return _corroborated(np.sort(np.concatenate([np.zeros(0, np.int64), *latest])), quorum, window)
+
+
+def _carried_on(now: int, users: Int32s, times: Int64s, window: int) -> int:
+    """How far beyond ``now`` these later observations go with the least quorum in every period."""
+    period = np.minimum((times - now) // max(window // _PERIODS, 1), len(times))
+    active = np.bincount(np.unique(period << 32 | users) >> 32)
+    unbroken = int(np.argmin(np.append(active >= _QUORUM[0], False)))
+    if unbroken < 2:  # one period may hold nothing but a few clocks that are fast
+        return now
+    within = period < unbroken
+    return _corroborated(_latest(users[within], times[within]), _QUORUM[0], window)
+
+
+def _latest(users: Int32s, times: Int64s) -> Int64s:
+    """The newest times of the newest users, in rising order."""
+    latest = np.full(users.max(initial=-1) + 1, NO_TIME)
+    np.maximum.at(latest, users, times)
+    return np.sort(latest[latest != NO_TIME])[-_QUORUM[1] - _SPACED :]
+
+
+def _corroborated(latest: Int64s, quorum: int, window: int) -> int:
+    """The time that ``quorum`` users have reached, or a later one that is close to it."""
     behind = latest[: max(len(latest) - quorum + 1, 0)][-_SPACED - 1 :]
     if not len(behind):
         return NO_TIME

@@ -56,6 +56,21 @@ def test_one_user_cannot_move_the_clock(users, position, days, caplog):
     assert "far ahead of the rest" in caplog.text
 
 
+def test_window_moves_on_when_only_a_few_of_many_users_are_left(caplog):
+    engine = engine_with(window="30d")
+    few = [event for days in (30, 60) for event in month(6, START + days * DAY, count=600)]
+    engine.learn(batch_of(month(users=2000) + few))
+    assert others_events(engine) == 601
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("day", [31, 55])
+def test_stray_event_does_not_vouch_for_a_device_that_creeps_ahead(day):
+    engine, stray = engine_with(window="30d"), Event("u0", "k", "a", time=START + day * DAY)
+    engine.learn(batch_of([*month(users=2000), stray, *device(np.arange(30, 60, 0.05))]))
+    assert others_events(engine) == 3001
+
+
 def test_clock_goes_on_after_a_flood_from_the_future():
     engine = engine_with(window="30d")
     engine.learn(batch_of(month() + device([500] * 5000) + month(start=START + 30 * DAY)))
@@ -97,7 +112,7 @@ def test_events_that_come_already_expired_are_counted(caplog):
 @pytest.mark.parametrize("pool", ["category", "item", "choice"])
 def test_labels_and_categories_are_freed_when_they_expire(pool):
     junk = [Event(f"u{n}", "x", f"junk{n}", (f"old{n}",), START - DAY) for n in range(62)]
-    engine, freed, events = engine_with(window="30d", pool=pool), [], month()
+    engine, freed, events = engine_with(window="30d", pool=pool), [], month(count=150)
     engine.on_freed = lambda *names: freed.append(names)
     engine.learn(batch_of(junk + events))
     engine.snapshot()
