@@ -29,7 +29,8 @@ def forget(engine: "Engine", users: Sequence[str]) -> int:
     found, before = found[found >= 0], ledger.user_count
     _withdraw(engine, np.sort(ledger.rows_of(found)).astype(np.int64), "forgotten")
     with engine.lock:
-        ledger.has_gaps |= ledger.unlink(found)
+        ledger.unlink(found)
+    ledger.has_gaps |= bool(len(found))  # one who has only logged in has an id, though no rows
     # One who has left the window is unknown here, but may still be in a checkpoint.
     engine.changes.forgotten |= bool(len(found) or engine.settings.window)
     return before - ledger.user_count

@@ -92,6 +92,13 @@ def test_shared_device_stays_with_its_first_customer():
     assert events_by_user(engine) == {"ann": 3, "bob": 1}
 
 
+def test_customer_who_only_logged_in_on_a_shared_device_is_erased():
+    engine = linking()
+    engine.learn(visits([Event("d1", "x", "a")], [(0, "d1", "ann"), (1, "d1", "bob")]))
+    engine.forget(["bob"])
+    assert sorted(restarted(engine).ledger.users.names().to_pylist()) == ["ann", "d1"]
+
+
 def test_customer_whose_id_is_sent_as_a_device_is_not_merged():
     engine = linking()
     events = [Event("ann", "x", "a"), Event("bob", "x", "b")]
