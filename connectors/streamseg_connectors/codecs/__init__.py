@@ -6,6 +6,7 @@ A new format is a class with the ``Codec`` protocol, and an entry in ``registry.
 from collections.abc import Sequence
 from datetime import date, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from streamseg_connectors.values import text_of
 RECORD_NAME = "record_name"
 """A field added to each record, which tells the event types of one topic apart."""
 
+_MICROSECOND = timedelta(microseconds=1)
 _MAX_DECIMAL_DIGITS = 1000
 """Databases allow up to this. To spell a longer number takes time that grows with its square."""
 
@@ -52,6 +54,12 @@ class Codec(Protocol):
 
 def short_float(value: float, *_: object) -> float:
     """A 32-bit float by way of its shortest digits, or 4.1 would be 4.099999904632568."""
+    return _shortened(value)
+
+
+@lru_cache(1 << 12)
+def _shortened(value: float) -> float:
+    """Ratings and prices come again and again, and NumPy takes a microsecond for one."""
     return float(str(np.float32(value)))
 
 
@@ -64,6 +72,6 @@ def decimal_text(unscaled: bytes, scale: object) -> str | None:
 def moment_after(start: date, nanoseconds: int, count: int, *_: object) -> date | str:
     """The moment ``count`` steps of so many nanoseconds after ``start``."""
     try:
-        return start + timedelta(microseconds=count * nanoseconds // 1000)
+        return start + _MICROSECOND * (count * nanoseconds // 1000)
     except OverflowError:
         return f"{count} (out of range)"

@@ -27,12 +27,14 @@ class AvroCodec:
     def __init__(self, schemas: Sequence[Schema]) -> None:
         named: dict[str, Any] = {}
         for number, schema in enumerate(schemas):
-            # A record of one field is encoded as that field is. fastavro keeps named types only
-            # for a record, and a schema may also be a union of names, or just one.
-            field = {"name": "value", "type": _adapted(orjson.loads(schema.text))}
-            record = {"type": "record", "name": f"streamseg_{number}", "fields": [field]}
+            record = top = _adapted(orjson.loads(schema.text))
+            # fastavro keeps named types only for a record, and a schema may also be a union of
+            # names, or just one. A record of one field is encoded as that field is.
+            self._is_wrapped = not (isinstance(top, dict) and top["type"] == "record")
+            if self._is_wrapped:
+                field = {"name": "value", "type": top}
+                record = {"type": "record", "name": f"streamseg_{number}", "fields": [field]}
             self._schema: Any = fastavro.parse_schema(record, named)
-        top = self._schema["fields"][0]["type"]
         self._is_union = isinstance(top, list)
         self._names = list(map(_short_name, top if self._is_union else [top]))
 
@@ -40,7 +42,7 @@ class AvroCodec:
         record: Any = fastavro.schemaless_reader(
             io.BytesIO(body), self._schema, None, handle_unicode_errors="backslashreplace"
         )
-        if isinstance(value := record["value"], dict):
+        if isinstance(value := record["value"] if self._is_wrapped else record, dict):
             branch: Any = self._is_union and fastavro.schemaless_reader(
                 io.BytesIO(body), "long", None
             )

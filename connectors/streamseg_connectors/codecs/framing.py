@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 from uuid import UUID
 
 import orjson
@@ -72,7 +73,8 @@ class Deserializer:
     def _unframed(self, message: Message, part: str, data: bytes) -> bytes | None:
         """The JSON for a key or value, or None if it has no schema id. A header comes first."""
         schema: SchemaId
-        header = _header(message, f"__{part}_schema_id")
+        headers = message.headers()
+        header = _last(headers, f"__{part}_schema_id") if headers else None
         if header is None:
             if len(data) < _ID_END or data[0]:
                 return None
@@ -93,10 +95,9 @@ class Deserializer:
         return body
 
 
-def _header(message: Message, name: str) -> bytes | None:
+def _last(headers: Any, name: str) -> bytes | None:
     """The last of this name, as in Java's client: a producer may pass older ones on."""
-    headers = message.headers()
-    found = dict(headers).get(name) if headers else None
+    found = dict(headers).get(name)
     return found if isinstance(found, bytes) else None
 
 

@@ -6,17 +6,20 @@ refuses a whole message for one timestamp that is out of range.
 """
 
 import io
+from base64 import b64decode
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from operator import attrgetter
 from typing import Any, ClassVar
 
+import confluent_kafka.schema_registry.protobuf  # noqa: F401 (it loads the built-in files)
 import orjson
-from confluent_kafka.schema_registry.common.protobuf import _init_pool, _is_builtin, _str_to_proto
 from confluent_kafka.schema_registry.serde import SchemaId
 from google.protobuf import json_format
 from google.protobuf.descriptor import FieldDescriptor
-from google.protobuf.descriptor_pool import DescriptorPool
+from google.protobuf.descriptor_pb2 import FileDescriptorProto
+from google.protobuf.descriptor_pool import Default, DescriptorPool
 from google.protobuf.message_factory import GetMessageClass
 
 from streamseg_connectors.codecs import RECORD_NAME, Schema, decimal_text, moment_after, short_float
@@ -47,11 +50,10 @@ class ProtobufCodec:
 
     def __init__(self, schemas: Sequence[Schema]) -> None:
         pool = DescriptorPool()
-        _init_pool(pool)
-        for schema in schemas:
-            if not _is_builtin(schema.name):
-                self._proto = _str_to_proto(schema.name, schema.text)
-                pool.Add(self._proto)
+        for name, text in schemas:
+            self._proto = _built_in(name) or FileDescriptorProto.FromString(b64decode(text))
+            self._proto.name = name
+            _add(pool, self._proto)
         self._file = pool.FindFileByName(schemas[-1].name)
         self._classes: dict[tuple[int, ...], Any] = {}
         self._fields: dict[str, list[tuple[str, bool, Convert | None]]] = {}
@@ -116,6 +118,20 @@ class ProtobufCodec:
             inner = self._converter(kind.fields_by_name["value"])
             return (lambda wrapper: inner(wrapper.value)) if inner else attrgetter("value")
         return _WELL_KNOWN.get(kind.full_name, self._record)
+
+
+def _built_in(name: str) -> Any:
+    """One of the files that a schema may import without referring to it, or else None."""
+    if name.startswith(("google/protobuf/", "google/type/", "confluent/")):
+        with suppress(KeyError):
+            return FileDescriptorProto.FromString(Default().FindFileByName(name).serialized_pb)
+    return None
+
+
+def _add(pool: Any, file: Any) -> None:
+    for imported in filter(None, map(_built_in, file.dependency)):
+        _add(pool, imported)
+    pool.Add(file)
 
 
 def _chosen(message: Any) -> Any:

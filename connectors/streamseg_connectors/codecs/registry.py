@@ -81,12 +81,12 @@ class Registry:
 
     def __call__(self, schema: SchemaId, subject: str, body: bytes) -> bytes:
         key = schema, subject
-        if key not in self._codecs:
+        if not (found := self._codecs.get(key)):
             if key in self._unknown or not (found := self._load(schema, subject)):
                 self._unknown.setdefault(key, True)
                 raise UndecodableError("unknown_schema", f"the registry has no schema {schema}")
             self._codecs[key] = found
-        kind, codec = self._codecs[key]
+        kind, codec = found
         if isinstance(codec, str):
             raise UndecodableError("unsupported_schema", f"schema {schema} {codec}")
         try:
