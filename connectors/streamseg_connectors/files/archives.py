@@ -40,8 +40,10 @@ MAX_SHEET_CELLS = 50_000_000
 """Rows times columns, empty or not. The reader holds a whole sheet, at 32 bytes a cell."""
 
 _NOT_DATA = re.compile(
-    r"(?i)(^|/)(readme|licen[sc]e|notice|changelog)[^/]*$|\.(md|pdf|html?|docx?|png|jpe?g)$"
+    r"(?i)(^|/)(readme[^/]*|(licen[sc]e|notice|changelog)(\.txt|\.rst)?|thumbs\.db|desktop\.ini)$"
+    r"|\.(md|pdf|html?|docx?|png|jpe?g)$"
 )
+"""These are passed over without a word, so a name such as license_sales.csv must not match."""
 _FILLED_CELL = re.compile(rb"""r=["']([A-Z]+)(\d+)["'][^>/]*>""")
 _FAR_CELL = re.compile(rb"""r=["'](?:[A-Z]{2}|[A-Z]\d{8})""")
 """Beyond column Z or Excel's last row. A sheet with no such cell is within the limit."""

@@ -186,9 +186,11 @@ def _is_plain(block: bytes, separator: str) -> bool:
         doubtful = (line for line in block.split(b"\n") if b'\\"' in line)
         if not all(is_well_quoted(line.decode(), separator) for line in doubtful):
             return False
-    padded = rb"(?m)(?:^|" + re.escape(separator.encode()) + rb') +"'
-    if separator != SPACE and b' "' in block and re.search(padded, block):
-        return False
+    if separator != SPACE and b' "' in block:
+        # A pattern that starts with fixed text is searched for many times faster.
+        padded = (re.escape(f"{start} ").encode() + b' *"' for start in (separator, "\n"))
+        if any(re.search(pattern, b"\n" + block) for pattern in padded):
+            return False
     lines = block.rstrip(b"\n")
     return not is_open(lines[lines.rfind(b"\n") + 1 :].decode(), separator)
 

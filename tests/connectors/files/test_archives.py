@@ -88,6 +88,10 @@ FORMS = {
     "from a Mac": zipped(
         {"d/": "", "d/log.csv": table(), "__MACOSX/d/._log.csv": "x", "d/README.txt": "About"}
     ),
+    "from Windows": zipped(
+        {"log.csv": table(), "Thumbs.db": b"\xd0\xcf\x11\xe0", "LICENSE.txt": "user,item,label"}
+    ),
+    "named like notes": zipped({"license_sales.csv": table(ROWS[:1]), "notices": table(ROWS[1:])}),
     "parts": zipped({"p10.csv": table(ROWS[1:]), "p9.csv": table(ROWS[:1]), "p11.csv": ""}),
     "gzip in zip": zipped({"log.csv.gz": gzip.compress(table().encode())}),
     "parquet in zip": zipped(
