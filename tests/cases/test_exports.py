@@ -67,6 +67,7 @@ def test_null_times_are_events_without_a_time(tmp_path, known, settings):
         ("date,time", "09/03/2024,18:00", {"time_format": "%d/%m/%Y"}),
         ("date,time", "09/03/2024,18:00", {"time_format": "%d/%m/%Y %H:%M", "time_col": "time"}),
         ("date,time", "20240309,18:00:00", {}),
+        ("date,time", "20240309,180000", {}),
         ("event_date,event_time", "2024-03-09 00:00:00,19:00:00+01:00", {}),
         ("order_date,order_time", "2024-03-09,18:00", {}),
         ("date,time", "2024-01-01,2024-03-09T18:00:00Z", {}),

@@ -48,6 +48,8 @@ _NO_TIMES = NULLS | {"", "NA", "0000-00-00", "0000-00-00 00:00:00"}
 """R writes the second, and MySQL the zeros."""
 _TIME_OF_DAY = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp]\.?[Mm]\.?)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?$"
 
+_HHMMSS = r"^([01]\d|2[0-3])([0-5]\d)([0-5]\d)$"
+
 
 class TimeReader:
     """Reads times as ``--time-format`` says or, failing that, as their spelling shows.
@@ -162,6 +164,8 @@ def with_dates(times: pa.Array, dates: pa.Array) -> pa.Array:
     if pa.types.is_timestamp(times.type) or pa.types.is_integer(times.type):
         return times
     clocks = known_ids(times)
+    if pc.all(pc.match_substring_regex(clocks, _HHMMSS)).as_py():  # One alone may be a count.
+        clocks = pc.replace_substring_regex(clocks, _HHMMSS, r"\1:\2:\3")
     is_clock = pc.match_substring_regex(clocks, _TIME_OF_DAY)
     if not is_clock.true_count:
         return times
