@@ -75,6 +75,16 @@ def test_a_user_on_the_boundary_does_not_flap(refine):
     assert len(moves) <= 8
 
 
+def test_a_user_whose_every_other_event_crosses_the_boundary_does_not_flap():
+    engine = feed(settled(two_segments((0.3, 0.7))), log_of(rater("torn", 20, 20, "books")))
+    moves = []
+    engine.on_moves = moves.append
+    for item, label in enumerate(["like", "dislike", "dislike", "like"] * 10):
+        event = {"user": ["torn"], "item": [item], "label": [label], "category": ["books"]}
+        feed(engine, pa.table(event))
+    assert len(moves) <= 2
+
+
 def test_a_user_with_a_million_events_weighs_as_much_as_any_other():
     engine = feed(settled(two_segments()), bot_log(1_000_000))
     arrays = engine.assigner.arrays

@@ -38,7 +38,7 @@ _FORGOTTEN = 1e-6
 _MARGIN = 0.12
 """To leave a segment, a user must pass the boundary by half this share of the centroids' gap."""
 _MARGIN_ODDS = 0.6
-"""In nats: another latent class that is so much likelier always gets the user."""
+"""In nats: the margin under ``--refine``, where users have no points."""
 
 
 @inlined
@@ -84,12 +84,10 @@ def likeliest(work: Floats, first: int, centroids: Floats, held: Any) -> Any:
     if held < 0 or best == held:
         return best
     lead = work[first + best] - work[first + held]
-    # Half a squared distance is in nats. So a user with few events is held back as in `nearest`.
-    if lead >= _MARGIN_ODDS or (
-        first and 2 * lead >= _MARGIN * gap(work[:first], centroids, best, held)
-    ):
-        return best
-    return held
+    # Half a squared distance is in nats, so this is the margin of `nearest`. It grows with the
+    # user's events, where a fixed one would be less than what a single event can say.
+    margin = _MARGIN * gap(work[:first], centroids, best, held) / 2 if first else _MARGIN_ODDS
+    return held if lead < margin else best
 
 
 @inlined
