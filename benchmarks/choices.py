@@ -164,7 +164,7 @@ def planted(_data: Path, seeds: range) -> None:
         ("Four tastes", "choices", simulate_tastes, {}),
         ("Tastes of 60, 25, 10 and 5%", "choices", simulate_tastes, {"shares": (60, 25, 10, 5)}),
         ("Random choices", "choices", simulate_tastes, {"focus": 0, "segments": 1}),
-        ("Four tastes, random labels", "both", _with_random_labels, {}),
+        ("Four tastes, random labels", "both", with_random_labels, {}),
         ("Two groups who like opposite items", "both", opposite_likes, {}),
         (
             "Four groups who like other items",
@@ -203,7 +203,7 @@ def opposite_likes(seed: int, users: int = 2_000) -> Simulation:
     return Simulation(log, made.truth, bayes)
 
 
-def _with_random_labels(seed: int) -> Simulation:
+def with_random_labels(seed: int) -> Simulation:
     made = simulate_tastes(seed=seed)
     labels = np.random.default_rng(seed).choice(["dislike", "like"], len(made.log))
     return replace(made, log=made.log.append_column("label", pa.array(labels)))

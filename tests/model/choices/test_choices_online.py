@@ -1,0 +1,115 @@
+"""Between snapshots, each event moves its user."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from benchmarks.accuracy.runs import accuracy, feed, replayed, segments
+from streamseg.engine.engine import Engine
+from streamseg.engine.ingest import place_again
+from streamseg.simulation import simulate_tastes
+from tests.support.reference import batch_of, engine_with, random_events, restarted
+
+SHOP = simulate_tastes(users=1500, segments=2, items=400, categories=1, focus=0.8)
+BAKING, CAMPING = ([f"i{number}" for number in range(first, 80, 2)] for first in (0, 1))
+
+
+def shop(log=SHOP.log, **settings):
+    return replayed(log, **{"by": "choices", "segments": 2, "snapshot_every": None} | settings)
+
+
+def order(engine, user, items, category="books", time=1_735_689_600):
+    columns = {"user": user, "category": category, "time": time}
+    log = pa.table({"item": items} | {name: [one] * len(items) for name, one in columns.items()})
+    return feed(engine, log).lookup(user)
+
+
+def test_a_customer_has_a_segment_from_one_item_and_changes_it_with_their_orders():
+    engine = shop()
+    bakers, campers = order(engine, "baker", BAKING).segment, order(engine, "c", CAMPING).segment
+    first, more = order(engine, "new", BAKING[:1]), order(engine, "new", BAKING[1:4])
+    assert first.segment == more.segment == bakers != campers
+    assert 0.5 < first.confidence < more.confidence
+    assert order(engine, "new", CAMPING[:12]).segment == campers
+
+
+def test_buying_an_item_again_is_no_further_choice():
+    engine = shop()
+    order(engine, "new", CAMPING[:3] + BAKING[:1] * 50)
+    assert engine.segment_of("new") == order(engine, "camper", CAMPING).segment
+
+
+def test_a_new_item_counts_as_its_category():
+    category = np.where(SHOP.log["title"].to_numpy() < "C", "baking", "camping")
+    engine = shop(SHOP.log.set_column(2, "category", pa.array(category)))
+    for name, items in (("baking", BAKING), ("camping", CAMPING)):
+        known = order(engine, f"old {name}", items, name)
+        assert order(engine, f"new {name}", [f"new {name} item"], name).segment == known.segment
+    assert order(engine, "lost", ["unheard of"], "nowhere").segment is not None
+
+
+def test_a_model_of_an_eighth_of_the_log_places_those_who_come_later():
+    eighth = len(SHOP.log) // 8
+    engine = feed(shop(SHOP.log[:eighth]), SHOP.log[eighth:])
+    assert engine.version == 1
+    assert accuracy(engine, SHOP.truth) > 100 * SHOP.bayes - 3
+
+
+def test_an_engine_that_has_seen_none_of_the_items_adopts_the_model_by_their_names():
+    engine = shop()
+    other = Engine(engine.settings)
+    order(other, "first", ["something else"])
+    other.adopt(engine.model)
+    feed(other, SHOP.log.sort_by("item"))
+    users = SHOP.truth["user"]
+    assert np.mean(segments(other, users) == segments(engine, users)) > 0.97
+
+
+def test_choices_that_leave_the_window_stop_counting():
+    engine = shop(window="40d")
+    start = SHOP.log["time"][0].as_py()
+    order(engine, "new", BAKING, time=start)
+    before = order(engine, "new", CAMPING[:5], time=start + 30 * 86_400)
+    later = SHOP.log.set_column(3, "time", pa.array(np.full(len(SHOP.log), start + 45 * 86_400)))
+    feed(engine, later).sweep()
+    assert engine.segment_of("new") not in (before.segment, None)
+
+
+def test_a_login_brings_the_visitors_choices_to_the_customer():
+    engine = shop(SHOP.log.append_column("device", SHOP.log["user"]), anonymous_col="device")
+
+    def visit(user, device, items):
+        ids = {"user": pa.array([user] * len(items), pa.string()), "device": [device] * len(items)}
+        return feed(engine, pa.table(ids | {"item": items})).segment_of(user or device)
+
+    campers, bakers = visit("ann", "laptop", CAMPING[:2]), visit(None, "phone", BAKING)
+    assert visit("ann", "phone", CAMPING[2:3]) == bakers != campers
+
+
+@pytest.mark.parametrize("repeats", ["latest", "strongest", "all"])
+def test_running_sums_equal_fresh_ones_through_repeats_relabelling_forgetting_and_restarts(repeats):
+    made = simulate_tastes(users=400, segments=2, items=40, labels="abc", categories=1)
+    engine = shop(made.log, by="both", repeats=repeats, labels="a,b,c,d")
+    assert engine.model.choices.parts[:, 0].all()
+    events = random_events(np.random.default_rng(0), 3000, users=30, items=60, labels="abcd")
+    engine.learn(batch_of(events[:1000]))
+    engine.forget([event.user for event in events[:3]])
+    engine = restarted(engine)
+    engine.learn(batch_of(events[1000:]))
+
+    users = engine.ledger.present_users()
+    running = engine.assigner.arrays.choice_sums[users]
+    place_again(engine.ledger, engine.assigner, users)
+    assert np.allclose(running, engine.assigner.arrays.choice_sums[users], atol=1e-4)
+
+
+@pytest.mark.parametrize("by", ["choices", "both"])
+def test_batches_and_restarts_change_nothing(by):
+    events = random_events(np.random.default_rng(1), 2000, users=150, items=80)
+    whole, parts = engine_with(by=by), engine_with(by=by)
+    whole.learn(batch_of(events))
+    for start in range(0, 2000, 333):
+        parts.learn(batch_of(events[start : start + 333]))
+        parts = restarted(parts)
+    assert parts.users_table().equals(whole.users_table())
+    assert parts.statistics().profiles() == whole.statistics().profiles()
