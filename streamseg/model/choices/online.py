@@ -16,9 +16,9 @@ from streamseg.model.sample import Choices
 
 TINY = 1e-12
 """Keeps a user whose rows are all zero at the origin."""
-SHARPENING = 0.75
-"""Log-odds grow with a user's choices to this power. It would be 1 if choices were independent
-draws from their segment's, and 0.5 if positions, which have unit length, were mere noise."""
+SHARPENING = 0.5
+"""Log-odds grow with a user's choices to this power, since their position gets that much surer.
+On planted tastes, higher powers fit the truth less well."""
 
 
 @dataclass(frozen=True)

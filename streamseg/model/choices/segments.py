@@ -13,18 +13,17 @@ import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int16s, Int64s
 from streamseg.columnar.arrow import dump_texts
+from streamseg.model.choices.held_out import HeldOut
 from streamseg.model.choices.matrix import ChoiceMatrix
-from streamseg.model.choices.online import SHARPENING, TINY, ChoiceModel
+from streamseg.model.choices.online import ChoiceModel
 from streamseg.model.choices.projection import Part, project_choices, project_ratings
-from streamseg.model.choices.segment_count import supported_count
 from streamseg.model.choices.summary import summarize_choices
 from streamseg.model.fitting.kmeans import Cloud, kmeans, lloyd
 from streamseg.model.fitting.mixture import Mixtures
 from streamseg.model.fitting.projection import Projection
 from streamseg.model.fitting.segment_count import MOST_SEGMENTS, choose_count
-from streamseg.model.fitting.segments import Incumbent, Segments
+from streamseg.model.fitting.segments import Incumbent, Segments, held_centroids
 from streamseg.model.model import Model
-from streamseg.model.online.points import expand
 from streamseg.model.sample import Sample
 from streamseg.settings import Settings
 
@@ -36,8 +35,6 @@ _CARRIED_ON = 0.9
 """Where this share of users stay together, the segments are the last model's."""
 _FEWEST_USERS = 4
 """Two in each half, for any held-out likelihood to have a spread."""
-_CALIBRATING = 10
-"""EM iterations for the noise in positions."""
 
 Parts = Sequence[Part | None]
 """For the items chosen and the items liked. A part that is left out is None."""
@@ -77,59 +74,64 @@ def segment_by_choices(
     projection: Projection, settings: Settings, previous: Model | None, random: np.random.Generator
 ) -> tuple[Segments, ChoiceFit]:
     """Segments of the sample's first users, whose label rates ``projection`` has projected."""
-    sample, seeds = projection.sample, random.spawn(5)
+    sample, seeds = projection.sample, random.spawn(3)
     assert sample.choices is not None
     given = None if settings.segments == "auto" else settings.segments
-    most = given or MOST_SEGMENTS
-    rank = settings.rank or max(min(_RANK_A_SEGMENT * most, _RANK), most)
     everyone = ChoiceMatrix.of(sample.choices, len(sample.categories))
     users = min(len(projection.cloud.norms), everyone.users)
-    matrix, evidence, held = (
-        everyone.head(users),
-        projection.evidence.head(users),
-        sample.segment[:users],
-    )
-
-    chosen, rated, reliability = project_choices(everyone, rank, seeds[0]), None, 0.0
-    if settings.by == "both" and len(sample.labels) > 1:
-        rated = project_ratings(everyone, rank, seeds[1])
-        reliability = _label_reliability(projection, seeds[2])
-    labels = projection.cloud.head(users) if reliability else None
-    real = [part if part and part.reliability else None for part in (chosen, rated)]
-    is_noise = not (labels or any(real))
-    # The label part stays as it is, and sets the unit for the others.
-    unit = labels.variance / reliability if labels else 1.0
-    parts = [
-        part and part.head(users).scaled(unit) for part in ((chosen, None) if is_noise else real)
-    ]
-    cloud = _joined(parts, labels, users)
+    matrix, evidence = everyone.head(users), projection.evidence.head(users)
+    parts, labels = _parts(everyone, projection, users, settings, seeds[0])
+    cloud, held = _joined(parts, labels, users), sample.segment[:users]
+    held_out = HeldOut(matrix, parts, evidence if labels else None)
 
     # As under labels, a given segment whose people have left stays empty unless one is borne out.
-    incumbent = (
-        Incumbent.of(previous, sample, held) if previous and previous.by == settings.by else None
-    )
-    vacated = incumbent.vacated if incumbent and previous and len(previous.ids) == given else 0
-    supported = 1 if is_noise else None
-    if not is_noise and (vacated or not given):
+    incumbent, start, vacated = None, None, 0
+    if previous and previous.by == settings.by:
+        incumbent, start = Incumbent.of(previous, sample, held), held_centroids(cloud, held)
+        vacated = incumbent.vacated if len(previous.ids) == given else 0
+    supported = None if labels or any(part and part.reliability for part in parts) else 1
+    if not supported and (vacated or not given):
         current = len(incumbent.classes.prior) if incumbent else 0
-        rates = evidence if labels else None
-        supported = supported_count(cloud, matrix, parts, rates, most, current, seeds[3])
+        supported = held_out.count(cloud, given or MOST_SEGMENTS, current, seeds[1])
     count = max(supported or 1, (given or 0) - vacated)
-    start = _held_centroids(cloud, held) if incumbent else None
-    cluster = kmeans(cloud, count, seeds[4], start=start).cluster
+    cluster = kmeans(cloud, count, seeds[2], start=start).cluster
 
     # The model keeps only the directions that the centroids span, so a user's sum stays short.
     parts = [part and part.narrowed(cluster, count) for part in parts]
     cloud = _joined(parts, labels, users)
-    cluster = np.unique(lloyd(cloud, cloud.centroids(cluster, count)).cluster, return_inverse=True)[
-        1
-    ]
-    slots = given or int(cluster.max()) + 1
-    centroids = cloud.centroids(cluster, slots)
-    classes = Mixtures(evidence).of_clusters(cluster).padded(slots)
+    cluster = lloyd(cloud, cloud.centroids(cluster, count)).cluster
+    occupied, cluster = np.unique(cluster, return_inverse=True)
+    centroids = cloud.centroids(cluster, given or len(occupied))
+    classes = Mixtures(evidence).of_clusters(cluster).padded(len(centroids))
     carried_on = start is not None and _carries_on(cluster, held)
-    found = Segments(cluster, centroids, classes, False, supported, carried_on)  # type: ignore[arg-type]
-    return found, ChoiceFit(sample, matrix, parts, cloud, _sharpness(cloud, centroids, matrix.made))
+    fitted = ChoiceFit(sample, matrix, parts, cloud, held_out.sharpness(cloud, centroids, cluster))
+    return Segments(cluster, centroids, classes, False, supported, carried_on), fitted
+
+
+def _parts(
+    matrix: ChoiceMatrix,
+    projection: Projection,
+    users: int,
+    settings: Settings,
+    random: np.random.Generator,
+) -> tuple[Parts, Cloud | None]:
+    """Of the first users, the parts that are not noise, and then the label part if it is not.
+
+    Where all is noise, the items chosen are kept, so that a given number of segments can be filled.
+    """
+    seeds = random.spawn(3)
+    most = MOST_SEGMENTS if settings.segments == "auto" else settings.segments
+    rank = settings.rank or max(min(_RANK_A_SEGMENT * most, _RANK), most)
+    chosen, rated, reliability = project_choices(matrix, rank, seeds[0]), None, 0.0
+    if settings.by == "both" and len(projection.sample.labels) > 1:
+        rated = project_ratings(matrix, rank, seeds[1])
+        reliability = _label_reliability(projection, seeds[2])
+    labels = projection.cloud.head(users) if reliability else None
+    real = [part if part and part.reliability else None for part in (chosen, rated)]
+    # The label part stays as it is, and sets the unit for the others.
+    unit = labels.variance / reliability if labels else 1.0
+    parts = real if labels or any(real) else [chosen, None]
+    return [part and part.head(users).scaled(unit) for part in parts], labels
 
 
 def _label_reliability(projection: Projection, random: np.random.Generator) -> float:
@@ -156,14 +158,6 @@ def _joined(parts: Parts, labels: Cloud | None, users: int) -> Cloud:
     return Cloud.of(joined, rank + joined.shape[1] - points.shape[1])
 
 
-def _held_centroids(cloud: Cloud, held: Int16s) -> Floats | None:
-    """Where the present segments lie under the new rows, the largest first."""
-    ids, cluster, sizes = np.unique(held, return_inverse=True, return_counts=True)
-    order = np.argsort(-sizes, kind="stable")
-    order = order[ids[order] >= 0]
-    return cloud.centroids(cluster, len(ids))[order] if len(order) else None
-
-
 def _carries_on(cluster: Int64s, held: Int16s) -> bool:
     """Whether the clusters are by and large the segments that their users hold."""
     known = held >= 0
@@ -172,28 +166,3 @@ def _carries_on(cluster: Int64s, held: Int16s) -> bool:
         for c in range(cluster.max() + 1)
     )
     return bool(stayed > _CARRIED_ON * known.sum())
-
-
-def _sharpness(cloud: Cloud, centroids: Floats, made: Int64s) -> float:
-    """1 / (2 v), where v / d ** ``SHARPENING`` is the variance of a user with d choices.
-
-    If a user's two nearest centroids are at the squared distance g, then the margin between them
-    has the mean g or -g, and 4 g times the user's variance. EM finds v from the margins.
-    """
-    centroids = centroids[np.isfinite(centroids[:, 0])]
-    if len(centroids) < 2:
-        return 1.0
-    terms = np.empty((len(centroids), cloud.points.shape[1]))
-    expand(centroids, terms)
-    costs = cloud.points @ terms.T
-    first, second = np.argsort(costs, axis=1)[:, :2].T
-    margin = np.ptp(np.sort(costs, axis=1)[:, :2], axis=1)
-    members = np.eye(len(centroids))[first]
-    means = members.T @ costs / np.maximum(members.sum(axis=0), 1)[:, None]
-    gap = np.maximum(means[first, second] - means[first, first], TINY)
-    evidence, right = made**SHARPENING, np.ones(len(made))
-    for _ in range(_CALIBRATING):
-        squares = right * (margin - gap) ** 2 + (1 - right) * (margin + gap) ** 2
-        sharpness = 1 / max(float(np.mean(evidence * squares / (2 * gap))), TINY)
-        right = 1 / (1 + np.exp(-sharpness * evidence * margin))
-    return sharpness

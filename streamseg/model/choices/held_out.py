@@ -1,0 +1,130 @@
+"""Segments by choice, tried on users whom they were not fitted to: how many, and how sure."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from streamseg.columnar.arrays import Floats, Int64s
+from streamseg.model.choices.matrix import ChoiceMatrix
+from streamseg.model.choices.online import SHARPENING, TINY
+from streamseg.model.choices.projection import Part
+from streamseg.model.fitting.kmeans import Cloud, kmeans
+from streamseg.model.fitting.latent import Evidence
+from streamseg.model.fitting.segment_count import choose_count
+from streamseg.model.fitting.standardize import influence
+from streamseg.model.online.points import expand
+
+_SMOOTHING = (0.3, 3.0, 30.0)
+"""Pseudo-choices for each item that draw a segment's shares to the pool's. The best is used."""
+_PRIOR = 10.0
+"""Pseudo-choices that do so for a segment's lift of a category, and its mean rating of an item."""
+_STARTS = 3
+"""Of k-means, for each number that is tried."""
+_ACTIVITY_GROUPS = 3
+"""Light, usual and heavy users."""
+_BEYOND_ACTIVITY = 1.5
+"""Segments must explain so many times what those groups do. Heavy users run out of popular items,
+so even where choices are random, theirs are rarer ones."""
+_SHARPNESS = np.geomspace(1e-3, 1e3, 61)
+"""The values that are tried, each a quarter more than the last."""
+_CALIBRATED = 4_000
+"""Users enough to tell those apart."""
+
+
+class HeldOut:
+    """A mixture with a class for each cluster, fitted to half of the users and tried on the rest.
+
+    A class has its own shares of items (multinomial), mean ratings of items (normal) and label
+    rates by category, as far as each of these parts is in use.
+    """
+
+    def __init__(
+        self, matrix: ChoiceMatrix, parts: Sequence[Part | None], rates: Evidence | None
+    ) -> None:
+        halves = np.arange(matrix.users) % 2 == np.arange(2)[:, None]
+        self._matrix, self._by_choices = matrix, parts[0] is not None
+        self._weight = influence(matrix.activity)
+        self._chosen = [matrix.chosen[half::2] for half in (0, 1)]
+        self._ratings = [parts[1].entries[half::2] for half in (0, 1)] if parts[1] else None
+        self._rates = [rates.select(half) for half in halves] if rates else None
+
+    def count(self, cloud: Cloud, most: int, current: int, random: np.random.Generator) -> int:
+        """How many segments the users form: at most ``most``, given ``current`` ones."""
+        held_out = cache(
+            lambda count: self.likelihood(kmeans(cloud, count, random, restarts=_STARTS).cluster)
+        )
+        count = choose_count(held_out, range(1, most + 1), current)
+        if self._rates or self._ratings:
+            return count
+        activity = self._matrix.activity
+        cuts = np.quantile(activity, np.arange(1, _ACTIVITY_GROUPS) / _ACTIVITY_GROUPS)
+        by_activity = self.likelihood(np.searchsorted(cuts, activity))
+        gain, trivial = ((one - held_out(1)).sum() for one in (held_out(count), by_activity))
+        return count if gain > _BEYOND_ACTIVITY * trivial else 1
+
+    def sharpness(self, cloud: Cloud, centroids: Floats, cluster: Int64s) -> float:
+        """The ``ChoiceModel.sharpness`` whose probabilities come closest to the mixture's."""
+        odds = self.log_odds(cluster)[:_CALIBRATED]
+        posterior = np.exp(_normalized(odds))
+        terms = np.empty((odds.shape[1], cloud.points.shape[1]))
+        expand(centroids[: len(terms)], terms)
+        costs = cloud.points[:_CALIBRATED] @ terms.T
+        costs *= self._matrix.made[:_CALIBRATED, None] ** SHARPENING
+        fit = cache(lambda at: (posterior * _normalized(-_SHARPNESS[at] * costs)).sum())
+        # The fit has one peak, so bisection finds where it stops rising.
+        peak = bisect_left(range(len(_SHARPNESS) - 1), True, key=lambda at: fit(at + 1) <= fit(at))
+        return float(_SHARPNESS[peak])
+
+    def likelihood(self, cluster: Int64s) -> Floats:
+        """(users,): log-likelihoods, with heavy users held down."""
+        likelihood: Floats = np.logaddexp.reduce(self.log_odds(cluster), axis=1) * self._weight
+        return likelihood
+
+    def log_odds(self, cluster: Int64s) -> Floats:
+        """(users, clusters)"""
+        members = np.eye(cluster.max() + 1)[cluster]
+        odds = np.empty_like(members)
+        for half in (0, 1):
+            odds[half::2] = self._tried(half, members[1 - half :: 2])
+        return odds
+
+    def _tried(self, half: int, members: Floats) -> Floats:
+        other, chosen = 1 - half, self._chosen[half]
+        counts, shares = self._chosen[other].T @ members, members.sum(axis=0) + 1
+        odds = np.tile(np.log(shares / shares.sum()), (chosen.shape[0], 1))
+        if not (len(members) and len(odds)):
+            return odds
+        if self._rates:
+            odds += self._rates[half].features.times(self._rates[other].maximize(members).table)
+        if self._ratings:
+            ratings = self._ratings[half]
+            means = self._ratings[other].T @ members / (counts + _PRIOR)
+            odds += (ratings @ means - chosen @ means**2 / 2) / ((ratings.data**2).mean() + TINY)
+        if not self._by_choices:
+            return odds
+        options = (odds + chosen @ lifts for lifts in self._log_lifts(counts))
+        weight = self._weight[half::2]
+        best: Floats = max(options, key=lambda one: np.logaddexp.reduce(one, axis=1) @ weight)
+        return best
+
+    def _log_lifts(self, counts: Floats) -> list[Floats]:
+        """(columns, clusters) for each smoothing: a cluster's share of an item, over the pool's.
+
+        An item is drawn towards its category's lift, which far more choices bear out.
+        """
+        totals = counts.sum(axis=1) + 1
+        pool = (totals / totals.sum())[:, None]
+        seen = np.transpose([np.bincount(self._matrix.category, own) for own in counts.T])
+        due = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
+        prior = pool * ((seen + _PRIOR) / (due + _PRIOR))[self._matrix.category]
+        smoothed = (counts + by * len(pool) * prior / prior.sum(axis=0) for by in _SMOOTHING)
+        return [np.log(shares / shares.sum(axis=0) / pool) for shares in smoothed]
+
+
+def _normalized(odds: Floats) -> Floats:
+    """The logarithms of probabilities, from each row's log-odds."""
+    odds = odds - odds.max(axis=1, keepdims=True)
+    result: Floats = odds - np.log(np.exp(odds).sum(axis=1, keepdims=True))
+    return result
