@@ -36,6 +36,8 @@ _TAIL = 0.1
 """The least weight of a direction that only other items show, so that a niche can be found."""
 _TOLERANCE = 0.01
 """Of the eigenvalues. It is a bound on the residual, and the values are far closer than that."""
+_SHIFT = 1e-3
+"""Added to all eigenvalues, so that the iteration goes on where the data have no variance."""
 _DENSE = 200
 """Up to so many columns, a full eigendecomposition is faster than Lanczos iteration."""
 
@@ -77,13 +79,11 @@ class Part:
     def narrowed(self, cluster: Int64s, count: int) -> "Part":
         """Only the directions that the clusters' centroids span: no other tells them apart."""
         centroids = np.eye(count)[cluster].T @ self.positions()
-        rows = self.rows @ np.linalg.svd(centroids, full_matrices=False).Vh.T
-        dropped = sum(
-            sign * ((self.entries @ some) ** 2).sum(axis=1)
-            for sign, some in ((1, self.rows), (-1, rows))
-        )
+        basis, sums = np.linalg.svd(centroids, full_matrices=False).Vh.T, self.entries @ self.rows
+        # What a usual sum loses of its length goes to ``noise``, so that positions stay put.
+        dropped = (sums**2).sum(axis=1) - ((sums @ basis) ** 2).sum(axis=1)
         noise = max(float(np.median(dropped / np.diff(self.entries.indptr))), 0)
-        return replace(self, rows=rows, noise=self.noise + noise)
+        return replace(self, rows=self.rows @ basis, noise=self.noise + noise)
 
 
 def project_choices(matrix: ChoiceMatrix, rank: int, random: np.random.Generator) -> Part:
@@ -175,9 +175,8 @@ def _directions(
     values, vectors = _eigenpairs(moments, columns, rank + 1, random)
     edge = _eigenpairs(shuffled, columns, 1, random)[0][0]
     is_real = values[0] > _ABOVE_NOISE * edge
-    signal = (
-        1 - max(values[rank] if rank < len(values) else 0, TINY, edge * is_real) / values[:rank]
-    )
+    first_left_out = values[rank] if rank < len(values) else TINY
+    signal = 1 - max(first_left_out, edge if is_real else 0) / values[:rank]
     kept = max(int(np.count_nonzero(signal > 0)), 1)
     weights = np.maximum(signal[:kept], 0) ** _TAPER
     return vectors[:, :kept], weights, float(1 - edge / values[0]) if is_real else 0.0
@@ -190,11 +189,10 @@ def _eigenpairs(
     if columns <= max(_DENSE, 2 * count):
         values, vectors = np.linalg.eigh([moments(unit) for unit in np.eye(columns)])
     else:
-        # Adding the identity keeps the iteration going where the data have no variance at all.
-        operator = LinearOperator((columns,) * 2, lambda v: moments(v) + 1e-3 * v, dtype=np.float32)
+        operator = LinearOperator((columns,) * 2, lambda v: moments(v) + _SHIFT * v, dtype="f4")
         start = random.standard_normal(columns, np.float32)
         values, vectors = eigsh(operator, count, which="LA", v0=start, tol=_TOLERANCE)
-        values = values - 1e-3
+        values = values - _SHIFT
     order = np.argsort(-values)[:count]
     return np.maximum(values[order], TINY, dtype=np.float64), vectors[:, order].astype(np.float64)
 

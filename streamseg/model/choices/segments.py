@@ -105,7 +105,8 @@ def segment_by_choices(
     classes = Mixtures(evidence).of_clusters(cluster).padded(len(centroids))
     carried_on = start is not None and _carries_on(cluster, held)
     fitted = ChoiceFit(sample, matrix, parts, cloud, held_out.sharpness(cloud, centroids, cluster))
-    return Segments(cluster, centroids, classes, False, supported, carried_on), fitted
+    found = Segments(cluster, centroids, classes, False, supported, carried_on)  # type: ignore[arg-type, unused-ignore]
+    return found, fitted
 
 
 def _parts(
