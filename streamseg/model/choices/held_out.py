@@ -10,7 +10,7 @@ from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.model.choices.matrix import ChoiceMatrix
 from streamseg.model.choices.online import SHARPENING, TINY
 from streamseg.model.choices.projection import Part
-from streamseg.model.fitting.kmeans import Cloud, kmeans
+from streamseg.model.fitting.kmeans import Cloud, kmeans, lloyd
 from streamseg.model.fitting.latent import Evidence
 from streamseg.model.fitting.segment_count import choose_count
 from streamseg.model.fitting.standardize import influence
@@ -27,6 +27,9 @@ _ACTIVITY_GROUPS = 3
 _BEYOND_ACTIVITY = 1.5
 """Segments must explain so many times what those groups do. Heavy users run out of popular items,
 so even where choices are random, theirs are rarer ones."""
+_WORTH_ADDING, _WORTH_KEEPING = 0.06, 0.002
+"""The share of all that is explained which each further segment must add, and which each present
+one must. Real tastes have no sharp number, and without this gap it changes from fit to fit."""
 _SHARPNESS = np.geomspace(1e-3, 1e3, 61)
 """The values that are tried, each a quarter more than the last."""
 _CALIBRATED = 4_000
@@ -50,19 +53,29 @@ class HeldOut:
         self._ratings = [parts[1].entries[half::2] for half in (0, 1)] if parts[1] else None
         self._rates = [rates.select(half) for half in halves] if rates else None
 
-    def count(self, cloud: Cloud, most: int, current: int, random: np.random.Generator) -> int:
-        """How many segments the users form: at most ``most``, given ``current`` ones."""
+    def count(
+        self, cloud: Cloud, most: int, present: Floats | None, random: np.random.Generator
+    ) -> int:
+        """How many segments the users form: at most ``most``, given the ``present`` centroids."""
         held_out = cache(
             lambda count: self.likelihood(kmeans(cloud, count, random, restarts=_STARTS).cluster)
         )
-        count = choose_count(held_out, range(1, most + 1), current)
-        if self._rates or self._ratings:
+        count = choose_count(held_out, range(1, most + 1))
+        explained = (held_out(count) - held_out(1)).sum()
+        if not (self._rates or self._ratings):
+            activity = self._matrix.activity
+            cuts = np.quantile(activity, np.arange(1, _ACTIVITY_GROUPS) / _ACTIVITY_GROUPS)
+            trivial = (self.likelihood(np.searchsorted(cuts, activity)) - held_out(1)).sum()
+            if explained <= _BEYOND_ACTIVITY * trivial:
+                return 1
+        if count == 1 or present is None or len(present) > most:
             return count
-        activity = self._matrix.activity
-        cuts = np.quantile(activity, np.arange(1, _ACTIVITY_GROUPS) / _ACTIVITY_GROUPS)
-        by_activity = self.likelihood(np.searchsorted(cuts, activity))
-        gain, trivial = ((one - held_out(1)).sum() for one in (held_out(count), by_activity))
-        return count if gain > _BEYOND_ACTIVITY * trivial else 1
+        # The present number gets two tries, since local optima differ by more than the bar.
+        tries = self.likelihood(lloyd(cloud, present).cluster), held_out(len(present))
+        gain = held_out(count).sum() - max(one.sum() for one in tries)
+        more = count - len(present)
+        bar = explained * more * (_WORTH_ADDING if more > 0 else _WORTH_KEEPING)
+        return count if gain > bar else len(present)
 
     def sharpness(self, cloud: Cloud, centroids: Floats, cluster: Int64s) -> float:
         """The ``ChoiceModel.sharpness`` whose probabilities come closest to the mixture's."""

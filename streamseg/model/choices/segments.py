@@ -85,14 +85,13 @@ def segment_by_choices(
     held_out = HeldOut(matrix, parts, evidence if labels else None)
 
     # As under labels, a given segment whose people have left stays empty unless one is borne out.
-    incumbent, start, vacated = None, None, 0
+    start, vacated = None, 0
     if previous and previous.by == settings.by:
-        incumbent, start = Incumbent.of(previous, sample, held), held_centroids(cloud, held)
-        vacated = incumbent.vacated if len(previous.ids) == given else 0
+        start = held_centroids(cloud, held)
+        vacated = Incumbent.of(previous, sample, held).vacated if len(previous.ids) == given else 0
     supported = None if labels or any(part and part.reliability for part in parts) else 1
     if not supported and (vacated or not given):
-        current = len(incumbent.classes.prior) if incumbent else 0
-        supported = held_out.count(cloud, given or MOST_SEGMENTS, current, seeds[1])
+        supported = held_out.count(cloud, given or MOST_SEGMENTS, start, seeds[1])
     count = max(supported or 1, (given or 0) - vacated)
     cluster = kmeans(cloud, count, seeds[2], start=start).cluster
 
