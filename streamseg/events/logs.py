@@ -1,10 +1,13 @@
 """Log files as batches of events, with an account of every row."""
 
 import logging
+import threading
 from collections import Counter
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
+
+import numpy as np
 
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
@@ -15,6 +18,7 @@ from streamseg.events.prefetch import prefetched
 from streamseg.events.rejects import RejectSummary, quote, refuse_fatal, rejects_writer
 from streamseg.events.validator import Checked, Validator
 from streamseg.events.values.times import disguised_dates
+from streamseg.events.vocabulary import NO_ROOM
 from streamseg.events.warnings import LogWarnings
 from streamseg.settings import Settings, flag
 from streamseg_connectors.files import Meter, name_of, read_rows, total_size
@@ -27,6 +31,9 @@ _HOPELESS = 200_000
 
 _OCCASIONAL = ("where", "anonymous", "title")
 """Roles whose field one log of several may well lack, such as an hour with only page views."""
+
+_Piece = tuple[Rows, Checked] | None
+"""With None, the reading thread waits until all before it is learnt and names have been freed."""
 
 
 class Logs:
@@ -48,11 +55,15 @@ class Logs:
         strict: bool = False,
         rejects_file: Path | None = None,
         fingerprints: Fingerprints | None = None,
+        free_names: Callable[[], tuple[list[str], list[str]]] | None = None,
     ) -> None:
         """``labels`` and ``categories`` are those of a state that is carried on, and ``remembered``
         names the settings that came from it and not from the user.
 
         ``catalogue`` serves only to warn if it does not fit the logs.
+
+        ``free_names`` is called between batches when there is no room for a label or category. It
+        drops those that have left the window, and returns the ones that remain.
         """
         self.size = total_size(paths)
         """In bytes, of which ``meter`` counts those read; None if some come from a pipe."""
@@ -64,6 +75,8 @@ class Logs:
         self._rejects_file, self._fingerprints = rejects_file, fingerprints
         self._validator, self._remembered = Validator(settings, labels, categories), remembered
         self._summary, self._warnings = RejectSummary(), LogWarnings(catalogue)
+        self._free_names = free_names if settings.window else None
+        self._freed = threading.Semaphore(0)
 
     @property
     def accepted(self) -> int:
@@ -86,8 +99,16 @@ class Logs:
         with (
             rejects_writer(self._rejects_file) as keep,
             closing(prefetched(self._checked())) as ahead,
+            ExitStack() as leaving,
         ):
-            for rows, checked in ahead:
+            leaving.callback(self._freed.release)  # or the reading thread could wait for ever
+            for piece in ahead:
+                if piece is None:
+                    assert self._free_names
+                    self._validator.vocabulary.reset(*self._free_names())
+                    self._freed.release()
+                    continue
+                rows, checked = piece
                 self._count(checked)
                 keep(rows, checked.rejects)
                 if len(batch := checked.batch) or batch.links:
@@ -97,7 +118,7 @@ class Logs:
         self.finished = True
         self._conclude()
 
-    def _checked(self) -> Iterator[tuple[Rows, Checked]]:
+    def _checked(self) -> Iterator[_Piece]:
         fields: dict[str, None] = {}
         for path in self._paths:
             own: dict[str, None] = {}
@@ -105,7 +126,7 @@ class Logs:
             fields |= own
         self._require(fields, "", lambda role: role.startswith(_OCCASIONAL))
 
-    def _check_log(self, path: str, fields: dict[str, None]) -> Iterator[tuple[Rows, Checked]]:
+    def _check_log(self, path: str, fields: dict[str, None]) -> Iterator[_Piece]:
         """One log's rows. The names of its records' fields are added to ``fields``."""
         name, columns = name_of(path), self._validator.columns
         fingerprint = self._fingerprints and self._fingerprints.start(name)
@@ -118,20 +139,39 @@ class Logs:
                 self._question_times(name, rows)
             if rows.layout.kind == "records":
                 fields |= dict.fromkeys([*(() if fields else rows.layout.names), *rows.columns])
-            try:
-                checked = self._validator.check(rows)
-            except InputError as error:
-                raise InputError(f"{name}: {error}{_first_row(rows)}") from None
-            if fingerprint:
-                fingerprint.add(checked.batch)
-            count, kept = count + len(rows), kept + len(checked.batch) + len(checked.rejects)
-            yield rows, checked
+            count += len(rows)
+            for piece in self._check_rows(name, rows):
+                if piece is not None:
+                    _, checked = piece
+                    kept += len(checked.batch) + len(checked.rejects)
+                    if fingerprint:
+                        fingerprint.add(checked.batch)
+                yield piece
         if kept:
             self._require(fields, f"{name}: ", lambda role: not role.startswith(_OCCASIONAL))
         if not count:
             log.warning("%s is empty: it has no events", name)
         if fingerprint:
             fingerprint.finish()
+
+    def _check_rows(self, name: str, rows: Rows) -> Iterator[_Piece]:
+        """The rows are cut before one that finds no room, which gets a second chance."""
+        validator, has_freed = self._validator, False
+        while True:
+            try:
+                checked = validator.check(rows)
+            except InputError as error:
+                raise InputError(f"{name}: {error}{_first_row(rows)}") from None
+            full = next((one.row for one in checked.rejects if one.cause in NO_ROOM), None)
+            if full is None or not self._free_names or (has_freed and full == 0):
+                yield rows, checked
+                return
+            validator.vocabulary.remove(*checked.newcomers)
+            if full:
+                head, rows = rows.take(np.arange(full)), rows.take(np.arange(full, len(rows)))
+                yield head, validator.check(head)
+            yield None
+            has_freed = self._freed.acquire()
 
     def _require(self, fields: Iterable[str], place: str, needed: Callable[[str], bool]) -> None:
         """A field that no record has is a missing column, as it is in a table."""
