@@ -3,12 +3,10 @@
 import io
 import logging
 import os
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from datetime import timedelta
-from functools import wraps
-from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pyarrow as pa
 from river.base import Clusterer
@@ -21,16 +19,17 @@ from streamseg.engine.single import SingleEvents
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue, read_catalogue
-from streamseg.events.objects import Many, RecordValidator, Values
+from streamseg.events.objects import TIME, Many, RecordValidator, Values, users_in
 from streamseg.events.validator import Validator
 from streamseg.events.values.ids import id_text
 from streamseg.events.warnings import warn_of_vocabulary
+from streamseg.keywords import naming_keywords
 from streamseg.model.sample import UNASSIGNED
-from streamseg.settings import Settings, flag
+from streamseg.settings import Settings
 from streamseg.storage.bundle import read_bundle, write_bundle
 from streamseg.storage.store import Store
 from streamseg_connectors.buffers import from_numpy
-from streamseg_connectors.frames import Library, as_frame, as_series
+from streamseg_connectors.frames import Library, as_frame, as_series, is_frame
 from streamseg_connectors.values import text_of
 
 if TYPE_CHECKING:
@@ -38,8 +37,6 @@ if TYPE_CHECKING:
     from streamseg.views.pages import Page
 
 Column = str | int | None
-P = ParamSpec("P")
-T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -47,33 +44,9 @@ _BUFFERED_EVENTS = 4096
 """Single events that wait for a batch. With so many, a batch's fixed cost no longer shows."""
 _FEW_EVENTS = 48
 """Up to so many are quicker to count one by one than as a batch."""
-
-_KEYWORDS = {flag(name): name for name in Settings.model_fields}
-_FLAG = re.compile(
-    r"""(--[a-z][-a-z]*)(?: (?:('[^']*'|"[^"]*"|\d+(?:\.\d+)?\b(?![.,]\d))"""
-    r"|([\w.]+(?:,[\w.]+)+|none|labels|choices?|both|category|item|given|strongest)\b))?"
-)
-"""A flag in a message, with its value if one follows: a literal, or bare words."""
-
-
-def _naming_keywords(method: Callable[P, T]) -> Callable[P, T]:
-    """Errors are written for the command line. Here ``--by choices`` reads ``by="choices"``."""
-
-    def keyword(match: re.Match[str]) -> str:
-        name, literal, words = _KEYWORDS.get(match[1]), match[2], match[3]
-        if name is None:
-            return match[0]
-        return f"{name}={literal}" if literal else f'{name}="{words}"' if words else name
-
-    @wraps(method)
-    def translating(*args: P.args, **keywords: P.kwargs) -> T:
-        try:
-            return method(*args, **keywords)
-        except InputError as error:
-            error.args = (_FLAG.sub(keyword, str(error)),)
-            raise
-
-    return translating
+_DECIDING_EVENTS = 256
+"""A label among so many first events shows that the stream has labels. The first model comes
+after as many, so by default none is lost by starting again."""
 
 
 class Segmenter(Clusterer):
@@ -157,9 +130,9 @@ class Segmenter(Clusterer):
     Customers", arXiv:1701.07483.
     """
 
-    _library: Library
+    _library: Library = "arrow"
 
-    @_naming_keywords
+    @naming_keywords
     def __init__(
         self,
         segments: int | Literal["auto"] = "auto",
@@ -195,18 +168,17 @@ class Segmenter(Clusterer):
         settings, table = _parse(given)
         self._attach(Engine(settings, _catalogue(settings, table)), table)
 
-    @_naming_keywords
     def learn_one(self, x: Mapping[Any, Any]) -> None:
         """Take in one event. A bad one raises ``InputError`` and changes nothing."""
-        if values := self._records.values(x):
+        values = self._records.values(x)
+        if values and not (self._expects_times and values[TIME] == NO_TIME):
             self._buffer.append(values)
             if len(self._buffer) >= _BUFFERED_EVENTS:
                 self._flush()
         else:
-            self._prepare_check()
-            self._learn(self._records.check(x))
+            self._check_and_learn(lambda: [self._records.check(x)])
 
-    @_naming_keywords
+    @naming_keywords
     def learn_many(self, X: Any, *, errors: Literal["raise", "skip"] = "raise") -> Any:
         """Take in a pandas, polars or Arrow table of events, a LazyFrame or a list of dicts.
 
@@ -217,9 +189,9 @@ class Segmenter(Clusterer):
         if errors not in ("raise", "skip"):
             raise InputError(f'errors: give "raise" or "skip", not {errors!r}')
         events = Many(X)
-        self._prepare_check()
-        for batch in events.check(self._validator, strict=errors == "raise")[0]:
-            self._learn(batch)
+        self._check_and_learn(lambda: events.check(self._validator, strict=errors == "raise"))
+        if self._engine.events == 0:
+            events.summary.warn_if_all_skipped()
         self._library = events.library or self._library
         return events.rejected() if errors == "skip" else None
 
@@ -234,20 +206,21 @@ class Segmenter(Clusterer):
             self._flush()
         return None if user is None else self._single.segment_of(user)
 
-    @_naming_keywords
+    @naming_keywords
     def predict_many(self, X: Any) -> Any:
         """The segment of each row's user, or a null as ``predict_one`` gives None.
 
         The result is a Series with the index of a pandas frame, a Series for polars, an array for
-        Arrow, and a list for a list of dicts. Only the user's column is needed.
+        Arrow, and otherwise a list. Only the user's column is needed, so ``X`` may also be a
+        Series, an array or a list of ids.
         """
         self._flush()
-        events = Many(X)
-        pieces = map(self._engine.segments_of, events.users(self._validator))
+        rows, users = users_in(X, self._validator)
+        pieces = map(self._engine.segments_of, users)
         segments = pa.chunked_array(
-            [from_numpy(piece.astype("int32"), piece != UNASSIGNED) for piece in pieces]
+            [from_numpy(piece.astype("int32"), piece != UNASSIGNED) for piece in pieces], pa.int32()
         )
-        return as_series("segment", segments, X) if events.library else segments.to_pylist()
+        return as_series("segment", segments, rows) if is_frame(rows) else segments.to_pylist()
 
     def users(self) -> Any:
         """The table that ``--out`` writes: each user's segment, events and confidence.
@@ -265,7 +238,7 @@ class Segmenter(Clusterer):
         self._flush()
         return as_frame(pa.concat_tables(self._engine.scores_tables()), self._library)
 
-    @_naming_keywords
+    @naming_keywords
     def backtest(self, X: Any, *, success: str | Sequence[Any] | None = None) -> "Backtest":
         """Test on ``X`` whether segments predict, under these keywords. The model stays as it is.
 
@@ -275,15 +248,16 @@ class Segmenter(Clusterer):
         """
         from streamseg.backtest.run import backtest
 
-        batches, summary = Many(X).check(Validator(self._given), strict=False)
-        summary.conclude()
+        events = Many(X)
+        batches = events.check(Validator(self._given), strict=False)
+        events.summary.conclude()
         labels = success.split(",") if isinstance(success, str) else success
         return backtest(
             batches,
             self._given,
             catalogue=self._engine.catalogue,
             success=None if labels is None else [text_of(label) or "" for label in labels],
-            counts=summary,
+            counts=events.summary,
         )
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str | None:
@@ -304,6 +278,7 @@ class Segmenter(Clusterer):
         self._flush()
         return [asdict(profile) for profile in self._engine.statistics().profiles()]
 
+    @naming_keywords
     def snapshot(self) -> None:
         """Rescore everyone under the current pool, and refit the model."""
         self._flush()
@@ -332,7 +307,7 @@ class Segmenter(Clusterer):
         model._attach(load_engine(path))
         return model
 
-    @_naming_keywords
+    @naming_keywords
     def clone(
         self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
     ) -> Self:
@@ -342,18 +317,29 @@ class Segmenter(Clusterer):
             clone._carry_on(self, clone._given, clone._engine.catalogue, clone._table)
         return clone
 
-    def __getstate__(self) -> bytes:
+    def __getstate__(self) -> tuple[bytes, Library]:
         """A pickle holds a checkpoint, so later versions can open it."""
+        return self._checkpoint(), self._library
+
+    def __setstate__(self, state: tuple[bytes, Library] | bytes) -> None:
+        """The pickles of the first release hold only the checkpoint."""
+        checkpoint, library = state if isinstance(state, tuple) else (state, self._library)
+        self._attach(Engine.restore(read_bundle(io.BytesIO(checkpoint), "the pickle")))
+        self._library = library
+
+    def _checkpoint(self) -> bytes:
         self._flush()
         file = io.BytesIO()
         write_bundle(file, self._engine.dump())
         return file.getvalue()
 
-    def __setstate__(self, state: bytes) -> None:
-        self._attach(Engine.restore(read_bundle(io.BytesIO(state), "the pickle")))
-
     def _get_params(self) -> dict[str, Any]:
-        """The keywords as they were given, so that a clone's own events settle what was open."""
+        """The arguments of ``__init__``, which in a subclass need not be the keywords."""
+        params, keywords = super()._get_params(), self._keywords()
+        return {name: keywords.get(name, value) for name, value in params.items()}
+
+    def _keywords(self) -> dict[str, Any]:
+        """As they were given, so that a clone's own events settle what was open."""
         unset = {"by", "pool"} - self._given.model_fields_set
         return {name: None if name in unset else self._get(name) for name in Settings.model_fields}
 
@@ -363,9 +349,11 @@ class Segmenter(Clusterer):
         value = self._engine.settings.model_dump(mode="json", include={name})[name]
         return None if value == [] else value
 
-    @_naming_keywords
+    @naming_keywords
     def _set(self, name: str, value: object) -> None:
-        settings, table = _parse(self._get_params() | {name: value})
+        if "_engine" not in vars(self):
+            return  # A subclass is storing its arguments, and has yet to pass them on.
+        settings, table = _parse(self._keywords() | {name: value})
         catalogue = self._engine.catalogue
         if name.startswith("items"):
             catalogue = _catalogue(settings, table)
@@ -382,10 +370,9 @@ class Segmenter(Clusterer):
     ) -> None:
         """Become a copy of what ``source`` has learnt, under other keywords."""
         settings = given.continuing(source._engine.settings, retune=True)
-        engine = Engine.restore(read_bundle(io.BytesIO(source.__getstate__())), settings, catalogue)
-        library = source._library
+        engine = Engine.restore(read_bundle(io.BytesIO(source._checkpoint())), settings, catalogue)
         self._attach(engine, table)
-        self._given, self._library = given, library
+        self._given, self._library = given, source._library
 
     def _attach(self, engine: Engine, table: Any = None) -> None:
         self._validator = Validator(engine.settings, engine.labels, engine.categories)
@@ -393,7 +380,6 @@ class Segmenter(Clusterer):
         self._engine, self._given = engine, engine.settings
         # A catalogue that came from no file can be had again only from the engine.
         self._table = engine.catalogue if table is None and not engine.settings.items else table
-        self._library = "arrow"
         self._buffer: list[Values] = []
         self._single = SingleEvents(engine)
         self._expects_times = engine.settings.window is not None
@@ -406,12 +392,38 @@ class Segmenter(Clusterer):
         self._flush()
         return segments_page(self._engine.statistics())
 
-    def _prepare_check(self) -> None:
-        """Let the validator count against its limits just the names that the engine has."""
+    @naming_keywords
+    def _check_and_learn(self, check: Callable[[], list[Batch]]) -> None:
+        """If the first few events had no label and these have, the model starts again from them."""
         self._flush()
+        engine, validator, given = self._engine, self._validator, self._given
         if self._freed:
             self._freed.clear()
-            self._validator.vocabulary.reset(self._engine.labels, self._engine.categories)
+            validator.vocabulary.reset(engine.labels, engine.categories)
+        may_restart = (
+            given.awaits_labels and validator.labelled is False and engine.events < _DECIDING_EVENTS
+        )
+        settled = validator.settings
+        if may_restart:
+            validator.settings = given
+        try:
+            batches = check()
+        finally:
+            if may_restart:
+                validator.settings = settled
+        restarts = may_restart and any(len(batch) and batch.labelled for batch in batches)
+        if restarts:
+            log.warning(
+                "these events have labels, so the first %d, which had none, are dropped. "
+                "To keep all events and read no labels, give --by choices --pool choice",
+                engine.events,
+            )
+            self._engine = Engine(given, engine.catalogue)
+        for batch in batches:
+            self._learn(batch)
+        if restarts:
+            self._attach(self._engine, self._table)
+            self._given = given
 
     def _flush(self) -> None:
         """Single events wait for a batch, or for the first call that could tell that they had."""
@@ -420,8 +432,9 @@ class Segmenter(Clusterer):
             events, self._buffer = self._buffer, []
             self._learn(self._records.batch_of(events))
 
+    @naming_keywords
     def _learn(self, batch: Batch) -> None:
-        if self._expects_times and len(batch) and (batch.time == NO_TIME).all():
+        if self._expects_times and (batch.time == NO_TIME).any():
             self._expects_times = False
             log.warning("events with no time never leave the window: give time_col")
         self._engine.learn(batch)

@@ -373,3 +373,95 @@ def test_an_order_and_a_login_can_be_learnt_one_at_a_time():
     order["items"].clear()
     model.learn_one({"device": "d", "user": "ann", "event": "login"})
     assert (model.lookup("ann").events, model.lookup("d").user) == (2, "ann")
+
+
+@pytest.mark.parametrize(
+    ("convert", "kind"),
+    [
+        (list, list),
+        (iter, list),
+        (lambda ids: np.array(ids, float), list),
+        (pd.Series, pd.Series),
+        (pd.Index, pd.Series),
+        (pl.Series, pl.Series),
+        (pa.array, pa.ChunkedArray),
+    ],
+)
+def test_predict_many_takes_bare_ids(log, convert, kind):
+    model = learned(log.to_pandas().assign(user=lambda frame: frame.user.str[1:]))
+    segments = model.predict_many(convert([7, None, 999, 3]))
+    assert isinstance(segments, kind)
+    known = [model.lookup(user).segment for user in (7, 3)]
+    assert pa.array(segments).to_pylist() == [known[0], None, None, known[1]]
+
+
+def test_predictions_for_a_series_of_ids_keep_its_index(log):
+    frame, model = log.to_pandas().iloc[::-7], learned(log)
+    assert model.predict_many(frame.user).equals(model.predict_many(frame))
+
+
+def test_warnings_name_keywords_but_only_within_a_call(log, caplog):
+    Segmenter(category_col="categroy").learn_one(log[:1].to_pylist()[0])
+    Segmenter(where="label=like and category=c0").learn_many(log)
+    model = learned(log[:9].to_pandas().assign(label="buy"))
+    model.snapshot()
+    for text in ('"categroy" for category_col', "where skipped all", 'use by="choices"'):
+        assert text in caplog.text
+    assert "--" not in caplog.text
+    segmenter.log.warning("give --by choices")
+    assert "--by choices" in caplog.text
+
+
+def test_a_value_that_looks_like_a_flag_is_quoted_as_it_is():
+    with pytest.raises(InputError, match='"--window 3" is not one of labels'):
+        Segmenter(labels="a,b").learn_one({"user": "a", "item": "x", "label": "--window 3"})
+
+
+def test_a_frame_in_which_most_rows_lack_an_item_suggests_where():
+    with pytest.raises(InputError, match="keep those with where"):
+        Segmenter().learn_many(pd.DataFrame({"user": [1, 2, 3], "item": [None, None, "x"]}))
+
+
+def test_a_single_event_with_no_time_warns_of_the_window(caplog):
+    model = Segmenter(window="1d")
+    for time in (1_700_000_000, None, None):
+        model.learn_one({"user": "a", "item": "x", "label": "buy", "time": time})
+        model.predict_one({"user": "a"})
+    assert caplog.text.count("never leave the window") == 1
+
+
+def test_a_first_event_that_lacks_its_label_does_not_cost_the_later_labels(log, caplog):
+    model = Segmenter(3)
+    model.learn_one({"user": "early", "item": "x"})
+    with pytest.raises(InputError, match="no user"):
+        model.learn_one({"user": None, "item": "x", "label": "like"})
+    model.learn_one({"user": "early", "item": "y"})
+    for event in log[:5].to_pylist():
+        model.learn_one(event)
+    model.learn_many(log[5:])
+    assert "the first 2, which had none, are dropped" in caplog.text
+    assert (model.pool, model.lookup("early")) == ("category", None)
+    assert answers(model) == answers(learned(log))
+
+
+def test_a_late_label_does_not_cost_the_events_that_had_none(log, caplog):
+    model = learned(log.drop_columns("label"))
+    model.learn_one({"user": "late", "item": "x", "label": "like"})
+    assert (model.by, len(model.users())) == ("choices", 151)
+    assert '"label" is not read' in caplog.text
+
+
+def test_a_subclass_is_cloned_with_its_own_arguments():
+    class Tagged(Segmenter):
+        def __init__(self, segments=3, tag="x"):
+            self.segments, self.tag = segments, tag
+            super().__init__(segments, pool="item")
+
+    clone = Tagged(4, "y").clone()
+    clone.seed = 1
+    assert (clone.segments, clone.tag, clone.pool) == (4, "y", "item")
+
+
+def test_a_pickle_keeps_the_kind_of_frame(log):
+    model = learned(log.to_pandas())
+    assert pickle.loads(pickle.dumps(model)).users().equals(model.users())

@@ -48,6 +48,13 @@ def as_frame(table: pa.Table, library: Library) -> Any:
     return table.to_pandas(types_mapper={pa.int32(): module.Int32Dtype()}.get)
 
 
+def frame_of_column(column: Any, name: str) -> Any:
+    """A Series, an Index or an Arrow array as a frame with one column; None for anything else."""
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return None if pa.types.is_struct(column.type) else pa.table({name: column})
+    return column.to_frame(name=name) if hasattr(type(column), "to_frame") else None
+
+
 def as_series(name: str, values: pa.ChunkedArray, frame: Any) -> Any:
     """Values as a column that fits a frame: for pandas, with the frame's index."""
     column = as_frame(pa.table({name: values}), library_of(frame))[name]

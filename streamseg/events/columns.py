@@ -55,7 +55,9 @@ _SHOWN = 120
 """Characters of a name in a message. Snowplow's have up to a hundred, and differ at their ends."""
 _SUFFIX = re.compile(r"( \(column \d+\)|:(token|float)(_seq)?)$")
 """What marks a repeated name in a header, or gives its type in RecBole's files."""
-_ENVELOPE = re.compile(r"(?:(?:data|payload|properties|event|after|body|value|attributes)\.)+")
+_ENVELOPE = re.compile(
+    r"(?:(?:data|payload|properties|event|after|body|value|attributes|_source)\.)+"
+)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL, NO_TIME, Batch
+from streamseg.events.columns import values_of
 from streamseg.events.lists import Unnested
 from streamseg.events.rejects import Reject, RejectSummary
 from streamseg.events.selection import user_values
@@ -18,7 +19,14 @@ from streamseg.events.values.categories import categories_in
 from streamseg.events.values.ids import MAX_NAME_CHARACTERS, NULLS, id_text, is_sure_id, known_ids
 from streamseg_connectors.buffers import string_lists, strings
 from streamseg_connectors.errors import UnusableInputError
-from streamseg_connectors.frames import as_table, frame_rows, is_frame, library_of, take_rows
+from streamseg_connectors.frames import (
+    as_table,
+    frame_of_column,
+    frame_rows,
+    is_frame,
+    library_of,
+    take_rows,
+)
 from streamseg_connectors.records import flatten, record_rows
 from streamseg_connectors.rows import Describe, Fault, Layout, Rows, Wanted
 from streamseg_connectors.values import text_of
@@ -30,10 +38,12 @@ _MAX_SHAPES = 256
 _ROLES = ("user", "item", "label", "category", "time", "title")
 _SHORT_ID = 64
 """Characters, which are within the limit on an id's bytes in any script."""
+_NO_LISTS = str, bytes, Mapping
 _LABEL_TYPES = str, int, float, np.generic
 
 Values = tuple[str, str, str, tuple[str, ...], int, str | None]
 """One checked event: its user, item, label, categories, time and title."""
+TIME = _ROLES.index("time")
 
 
 class Many:
@@ -49,7 +59,7 @@ class Many:
                 self._data = as_table(events)
             except UnusableInputError as error:
                 raise InputError(str(error)) from None
-        elif isinstance(events, Iterable) and not isinstance(events, str | bytes | Mapping):
+        elif isinstance(events, Iterable) and not isinstance(events, _NO_LISTS):
             self._data = list(events)
         else:
             raise InputError(
@@ -60,6 +70,8 @@ class Many:
         pieces = 1 + (self._data.get_total_buffer_size() // _PIECE_BYTES if self.library else 0)
         self._starts = range(0, count, -(-count // pieces))
         self._rejects: list[Reject] = []
+        self.summary = RejectSummary()
+        """What ``check`` made of the rows."""
 
     def rows(self, wanted: Wanted) -> Iterator[Rows]:
         if not self.library:
@@ -68,14 +80,13 @@ class Many:
         for start in self._starts:
             yield frame_rows(self._data.slice(start, self._starts.step), _row_places(start), wanted)
 
-    def check(self, validator: Validator, *, strict: bool) -> tuple[list[Batch], RejectSummary]:
+    def check(self, validator: Validator, *, strict: bool) -> list[Batch]:
         """The events. Without ``strict``, bad rows are left out, and kept for ``rejected``."""
         pieces = validator.check_all(self.rows(validator.columns.wants), strict=strict)
-        summary = RejectSummary()
         for start, checked in zip(self._starts, pieces, strict=True):
-            summary.count(len(checked.batch), checked.rejects, checked.skipped)
+            self.summary.count(len(checked.batch), checked.rejects, checked.skipped)
             self._rejects += (replace(one, row=start + one.row) for one in checked.rejects)
-        return [checked.batch for checked in pieces], summary
+        return [checked.batch for checked in pieces]
 
     def users(self, validator: Validator) -> Iterator[pa.Array]:
         """Each row's user, or null, in pieces."""
@@ -105,8 +116,20 @@ class Many:
 
 def check_frame(validator: Validator, events: object) -> Batch:
     """The events in a small frame or a list of dicts. Any bad row raises, and none is taken."""
-    (batch,), _ = Many(events).check(validator, strict=True)
+    (batch,) = Many(events).check(validator, strict=True)
     return batch
+
+
+def users_in(rows: Any, validator: Validator) -> tuple[Any, Iterator[pa.Array]]:
+    """The users of events or of bare ids, in pieces; and before them, the input as rows."""
+    if (frame := frame_of_column(rows, "id")) is not None:
+        pieces = Many(frame).rows(lambda name: name == "id")
+        return frame, (known_ids(values_of(piece, ("id",))) for piece in pieces)
+    if isinstance(rows, Iterable) and not (is_frame(rows) or isinstance(rows, _NO_LISTS)):
+        rows = list(rows)
+        if not any(hasattr(row, "items") for row in rows):
+            return rows, iter([known_ids(strings(list(map(id_text, rows))))])
+    return rows, Many(rows).users(validator)
 
 
 def _row_places(start: int) -> Describe:

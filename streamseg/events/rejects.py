@@ -63,7 +63,8 @@ _FATAL = ("ambiguous_time", "too_many_labels", "too_many_categories", "unordered
 _ADVICE = {
     "no_item": "If only some kinds of event have an item, keep those with --where, "
     "as in --where 'event=Product Viewed,Order Completed'.",
-    "no_user": "If visitors who have not logged in have another id, name it with --anonymous-col.",
+    "no_user": "If visitors who have not logged in have another id, name it with --anonymous-col. "
+    "To leave out the rows with no user, name its column in --where, as in --where 'user_id!='.",
 }
 
 
@@ -125,6 +126,9 @@ class RejectSummary:
             raise self.failure("most rows cannot be used")
         if self.rejected:
             log.warning("%s", self)
+        self.warn_if_all_skipped()
+
+    def warn_if_all_skipped(self) -> None:
         if self.skipped and not self.accepted:
             log.warning("--where skipped all %s rows", f"{self.skipped:,}")
 

@@ -32,7 +32,7 @@ from streamseg.events.columns import (
 )
 from streamseg.events.lists import Unnested
 from streamseg.events.probabilities import check_probability_settings, read_probabilities
-from streamseg.events.rejects import Faults, Reject, quote, refuse_fatal, rejects_of
+from streamseg.events.rejects import Faults, Reject, RejectSummary, quote, refuse_fatal, rejects_of
 from streamseg.events.selection import Selector, links_in, user_values
 from streamseg.events.values.categories import read_categories
 from streamseg.events.values.dictionary import Coded, as_dictionary, as_lists
@@ -130,7 +130,10 @@ class Validator:
                 done.append(self.check(rows))
             rejects = [reject for checked in done for reject in checked.rejects]
             if strict and len(rejects) > 1:
-                raise InputError(f"{rejects[0]} ({len(rejects):,} rows have faults)")
+                summary = RejectSummary()
+                summary.count(sum(len(checked.batch) for checked in done), rejects)
+                first = f"{rejects[0]} ({len(rejects):,} rows have faults)"
+                raise InputError("\n".join([first, *summary.advice * summary.mostly_rejected]))
             refuse_fatal(rejects, strict=strict)
         except BaseException:
             self.settings = before

@@ -182,3 +182,15 @@ def test_a_date_and_a_time_of_day_are_joined(tmp_path, text, settings):
 def test_types_in_a_header_are_no_part_of_its_names(tmp_path):
     path = write(tmp_path, "user_id:token\titem_id:token\trating:float\n1\t2\t5\n")
     assert triples(path) == triples(path, user_col="user_id:token") == [("1", "2", "5")]
+
+
+def test_the_fields_of_an_elasticsearch_hit_are_found():
+    checked = check([{"_id": "7", "_source": EVENT | {"label": "buy"}}])
+    assert (checked.batch.user.to_pylist(), checked.batch.labelled) == (["u"], True)
+
+
+def test_a_log_of_mostly_guests_is_told_how_to_leave_them_out(tmp_path):
+    path = write(tmp_path, "user_id,item\n,a\n,b\nu,c\n")
+    with pytest.raises(InputError, match="as in --where 'user_id!='"):
+        list(logs_of(path))
+    assert len(triples(path, where="user_id!=")) == 1

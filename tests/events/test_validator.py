@@ -204,7 +204,7 @@ def test_a_slice_from_beyond_two_gibibytes_of_text_is_read():
     data[far:] = list(b"u1u2")
     buffers = [None, pa.py_buffer(np.array([0, far, far + 2, far + 4])), pa.py_buffer(data)]
     users = pa.Array.from_buffers(pa.large_string(), 3, buffers)[1:]
-    batches, _ = Many(pa.table({"user": users, "item": [1, 2]})).check(
+    batches = Many(pa.table({"user": users, "item": [1, 2]})).check(
         Validator(Settings()), strict=True
     )
     assert [user for batch in batches for user in batch.user.to_pylist()] == ["u1", "u2"]
