@@ -24,9 +24,9 @@ Layout = Literal["single", "cluster"]
 _MARKER = "streamseg.json"
 _CHECKPOINT = re.compile(r"checkpoint-(\d{12})\.npz")
 
-_DELTA_SHARE = 0.5
+_DELTA_SHARE = 0.4
 """A chain's deltas may add up to this share of the state; then a full checkpoint starts a new one.
-A restart so reads at most 1.5 times the state, and full checkpoints add twice the deltas' bytes."""
+Deltas are slower to load than a full one, and at a half a restart was measured at twice as long."""
 _MERGED = 16
 """So many deltas of one level are merged into one of the next. A checkpoint every 10 s then leaves
 fewer than 50 files in a chain after a day, and has written a row at most four times."""
