@@ -66,7 +66,8 @@ def soak(brokers: LocalCluster, events: int, faults: int, *, cluster: bool, seed
         )
         stack.callback(producer.kill)
         system.maltreat(faults)
-        while not (saved := system.saved_events()) > events / 2 and producer.poll() is None:
+        # On a slow machine the workers fall behind, so the faults go on, up to four times as many.
+        while (saved := system.saved_events()) <= events / 2 and system.faults.total() < 4 * faults:
             system.maltreat(1)
         system.kill_all()
         brokers.start()
