@@ -291,13 +291,12 @@ class Ledger:
                 observations=rows, users=users, copies=copies, items=items, categories=categories
             )
 
-    def unlink(self, customers: Int32s) -> bool:
-        """Free the devices of customers who are gone. Returns whether there were any."""
+    def unlink(self, customers: Int32s) -> None:
+        """Free the devices of customers who are gone."""
         customers = customers[customers < len(self.links)]
         rows: Int64s = np.concatenate([links.devices_of(self.links, customers), customers])
         self.changes.touch(links=rows)
         self.links[rows] = links.UNSEEN
-        return len(rows) > len(customers)
 
     def withdraw(self, rows: Int64s) -> None:
         """Take these observations out of the counts. ``packing.select`` frees their memory."""
