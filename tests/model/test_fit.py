@@ -146,7 +146,7 @@ def test_3000_sparse_categories_need_no_dense_array():
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_under_auto_the_number_of_segments_does_not_change_on_noise(count):
-    engine = replayed(well_separated(count, seed=1).log, snapshot_every=4000)
+    engine = feed(Engine(Settings(snapshot_every=4000)), well_separated(count, seed=1).log)
     assert {len(revision.sizes) for revision in engine.history[8:]} == {count}
 
 
