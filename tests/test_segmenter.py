@@ -402,7 +402,7 @@ def test_predictions_for_a_series_of_ids_keep_its_index(log):
 
 def test_warnings_name_keywords_but_only_within_a_call(log, caplog):
     Segmenter(category_col="categroy").learn_one(log[:1].to_pylist()[0])
-    Segmenter(where="label=like and category=c0").learn_many(log)
+    Segmenter(where="label=liked").learn_many(log)
     model = learned(log[:9].to_pandas().assign(label="buy"))
     model.snapshot()
     for text in ('"categroy" for category_col', "where skipped all", 'use by="choices"'):

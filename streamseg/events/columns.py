@@ -168,7 +168,7 @@ class Columns:
         return f"no {name} {word} was found; {there}. Name it with {option}"
 
     def crossed(self, layout: Layout) -> Iterator[tuple[str, str]]:
-        """Each setting whose position the header gainsays, with a sentence that says how."""
+        """Each setting whose position the header contradicts, with a sentence that says how."""
         if layout.kind != "named":
             return
         names = list(layout.names)

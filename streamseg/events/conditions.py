@@ -23,6 +23,10 @@ from streamseg_connectors.buffers import present
 from streamseg_connectors.values import EXACT, is_list
 
 _CONDITION = re.compile(r"([^<>=]+?)\s*(!=|<=|>=|==?|<|>)\s*(?![\s<>=])(.*)", re.DOTALL)
+_FURTHER = re.compile(
+    r"""[^"]*?(?:\s(?:and|or)\s|&&|\|\|)\s*[\w.]+\s*(?:!=|[<>=])""", re.IGNORECASE
+)
+"""A second condition in a value, which would be compared as text and match nothing."""
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 Test = Callable[[pa.Array], Bools]
@@ -39,6 +43,11 @@ class Condition:
                 "as in 'Quantity>0'. In a shell, put it in quotes"
             )
         self.column, sign, value = match.groups()
+        if _FURTHER.match(value):
+            raise InputError(
+                f"--where {quote(text)}: give one condition at a time. All must hold, and commas "
+                "list alternatives, as in 'event=view,order'. If this is one value, double-quote it"
+            )
         self._negated = sign == "!="
         if sign in _ORDERS:
             self._test = _ordering(text, sign, _unquoted(value), time_format)

@@ -1,4 +1,4 @@
-"""Log files as batches of events, with an account of every row."""
+"""Log files as batches of events, with a count of what became of each row."""
 
 import logging
 import threading
@@ -26,7 +26,7 @@ from streamseg_connectors.rows import Layout, Rows
 
 log = logging.getLogger(__name__)
 
-_HOPELESS = 200_000
+_GIVE_UP_ROWS = 200_000
 """A run whose first so many rows all fail is given up, without reading the rest."""
 
 _OCCASIONAL = ("where", "anonymous", "title")
@@ -135,8 +135,8 @@ class Logs:
             path, columns.known, wanted=columns.wants, meter=self.meter, asked=columns.asked
         ):
             if not count:
-                self._question_positions(name, rows.layout)
-                self._question_times(name, rows)
+                self._check_positions(name, rows.layout)
+                self._check_times(name, rows)
             if rows.layout.kind == "records":
                 fields |= dict.fromkeys([*(() if fields else rows.layout.names), *rows.columns])
             count += len(rows)
@@ -179,15 +179,15 @@ class Logs:
         for role in filter(needed, self._validator.missing(layout) if layout.names else ()):
             raise InputError(place + self._validator.explain(role, layout))
 
-    def _question_positions(self, name: str, layout: Layout) -> None:
+    def _check_positions(self, name: str, layout: Layout) -> None:
         """A position that fitted an earlier log must not swap the columns of this one."""
-        for setting, doubt in self._validator.columns.crossed(layout):
+        for setting, warning in self._validator.columns.crossed(layout):
             if setting in self._remembered:
                 raise InputError(
-                    f"{name}: the state's {doubt}. Give {flag(setting)} to say which is meant"
+                    f"{name}: the state's {warning}. Give {flag(setting)} to say which is meant"
                 )
 
-    def _question_times(self, name: str, rows: Rows) -> None:
+    def _check_times(self, name: str, rows: Rows) -> None:
         found = self._validator.columns.find(rows.layout)
         if "time" not in found or self._validator.settings.time_format:
             return
@@ -197,7 +197,7 @@ class Logs:
     def _count(self, checked: Checked) -> None:
         refuse_fatal(checked.rejects, strict=self._strict)
         self._summary.count(len(checked.batch), checked.rejects, checked.skipped)
-        if not self.accepted and self.rejected >= _HOPELESS:
+        if not self.accepted and self.rejected >= _GIVE_UP_ROWS:
             raise self._summary.failure("none of the first rows can be used")
 
     def _conclude(self) -> None:

@@ -284,9 +284,9 @@ class Validator:
         found = self.columns.find(layout)
         used = {role: columns for role, columns in found.items() if labelled or role != "label"}
         if self._say(logging.INFO, f"Columns: {describe_choice(used, layout)}"):
-            crossed = (doubt for _, doubt in self.columns.crossed(layout))
-            for doubt in (*crossed, *self.columns.ambiguous(layout)):
-                log.warning("%s", doubt)
+            crossed = (warning for _, warning in self.columns.crossed(layout))
+            for warning in (*crossed, *self.columns.ambiguous(layout)):
+                log.warning("%s", warning)
         if labelled or "label" not in self.columns.roles:
             return
         if "label" in found:

@@ -31,7 +31,7 @@ class LogWarnings:
     def __init__(self, catalogue: Catalogue | None) -> None:
         self._catalogue = catalogue
         self._asked = self._unknown = 0
-        self._stranger = ""
+        self._first_unknown = ""
         self._of_ids: dict[str, str] = {}
 
     def add(self, batch: Batch) -> None:
@@ -41,6 +41,8 @@ class LogWarnings:
                 self._of_ids.setdefault("float", text)
             elif len(text) > 2 and text[0] == text[-1] == "'":
                 self._of_ids.setdefault("quoted", text)
+            elif text.startswith(("[{", '["', "['", '{"')):
+                self._of_ids.setdefault("json", text)
             elif not unicodedata.is_normalized("NFC", text):
                 self._of_ids.setdefault("accents", text)
         if self._catalogue is not None:
@@ -49,19 +51,24 @@ class LogWarnings:
             unknown = np.flatnonzero(needy & (self._catalogue.find(sample.item) < 0))
             self._asked += int(needy.sum())
             self._unknown += len(unknown)
-            if len(unknown) and not self._stranger:
-                self._stranger = sample.item[int(unknown[0])].as_py()
+            if len(unknown) and not self._first_unknown:
+                self._first_unknown = sample.item[int(unknown[0])].as_py()
 
     def warn(self, settings: Settings, vocabulary: Vocabulary) -> None:
         warn_of_vocabulary(settings, vocabulary)
-        for doubt in self._found():
-            log.warning("%s", doubt)
+        for warning in self._found():
+            log.warning("%s", warning)
 
     def _found(self) -> Iterator[str]:
         if text := self._of_ids.get("float"):
             yield f"ids are text, so {quote(text)} is not {quote(text[:-2])}. Was it once a float?"
         if text := self._of_ids.get("quoted"):
             yield f"only double quotes quote a field, so the id {quote(text)} keeps its single ones"
+        if text := self._of_ids.get("json"):
+            yield (
+                f"the id {quote(text)} is a list or object written as text, and counts as one id. "
+                "To read inside it, export the log as JSON or Parquet with that field nested"
+            )
         if text := self._of_ids.get("accents"):
             yield (
                 f"the id {quote(text)} has accents as separate characters (Unicode NFD). "
@@ -71,14 +78,14 @@ class LogWarnings:
             share, examples = self._unknown / self._asked, self._catalogue.item[:3].to_pylist()
             yield (
                 f"about {share:.0%} of the events have an item that is not in the catalogue, such "
-                f"as {quote(self._stranger)}, and count as {quote(NO_CATEGORY)}. "
+                f"as {quote(self._first_unknown)}, and count as {quote(NO_CATEGORY)}. "
                 f"The catalogue has ids such as {listing(examples)}"
             )
 
 
 def warn_of_vocabulary(settings: Settings, vocabulary: Vocabulary) -> None:
-    for doubt in (*_of_labels(settings, vocabulary.labels), *_of_names(vocabulary.categories)):
-        log.warning("%s", doubt)
+    for warning in (*_of_labels(settings, vocabulary.labels), *_of_names(vocabulary.categories)):
+        log.warning("%s", warning)
 
 
 def _of_labels(settings: Settings, labels: set[str]) -> Iterator[str]:

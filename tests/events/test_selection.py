@@ -23,6 +23,8 @@ ABSENT = object()
         ("x != a,b", ["c", None, ABSENT], ["A", "b"]),
         ('x="a, b",c', ["a, b", "c"], ["a"]),
         ("x=='a b'", ["A B"], ["a"]),
+        ("x=Bags and Shoes", ["bags and shoes"], ["bags"]),
+        ('x="a or b=c"', ["a or b=c"], ["a"]),
         ("x=1", [1, 1.0, "1.0"], [10, True]),
         ("x=false", [False, "FALSE"], [True, None]),
         ("x=9007199254740993", [9007199254740993], [9007199254740992]),
@@ -45,7 +47,10 @@ def test_a_condition_keeps_some_values_and_skips_the_others(condition, kept, ski
     assert (checked.skipped, checked.rejects) == (len(skipped), [])
 
 
-@pytest.mark.parametrize("text", ["x", "=1", "!=1", "x=>1", "x<>1", "x>many", "x>", "x>0 and y<1"])
+@pytest.mark.parametrize(
+    "text",
+    ["x", "=1", "!=1", "x=>1", "x<>1", "x>many", "x>", "x>0 and y<1", "x=a AND y>0", "x=a||x=b"],
+)
 def test_a_condition_that_cannot_be_parsed_is_refused(text):
     with pytest.raises(InputError, match=r"^--where"):
         Validator(Settings(where=[text]))
@@ -194,3 +199,15 @@ def test_a_log_of_mostly_guests_is_told_how_to_leave_them_out(tmp_path):
     with pytest.raises(InputError, match="as in --where 'user_id!='"):
         list(logs_of(path))
     assert len(triples(path, where="user_id!=")) == 1
+
+
+def test_a_list_written_as_text_is_one_id_and_gets_a_warning(tmp_path, caplog):
+    path = write(tmp_path, 'user,products\nann,"[{""sku"":""p""},{""sku"":""q""}]"\n')
+    assert len(triples(path, item_col="products")) == 1
+    assert "a list or object written as text" in caplog.text
+
+
+def test_the_time_of_a_change_event_can_replace_its_rows_date():
+    change = {"after": EVENT | {"order_date": 20148}, "source": {"ts_ms": 1740787200000}}
+    checked = check([{"payload": change}], time_col="source.ts_ms")
+    assert checked.batch.time.tolist() == [utc(2025, 3, 1)]
