@@ -94,6 +94,10 @@ def _feed(
     from streamseg.events.fingerprints import Fingerprints
     from streamseg.events.logs import Logs
 
+    def free_names() -> tuple[list[str], list[str]]:
+        engine.sweep()
+        return engine.labels, engine.categories
+
     fingerprints = Fingerprints(engine.inputs.get("logs", ()), refuse=not replay.again)
     logs = Logs(
         paths,
@@ -105,6 +109,7 @@ def _feed(
         strict=replay.strict,
         rejects_file=rejects,
         fingerprints=fingerprints if replay.state or len(paths) > 1 else None,
+        free_names=free_names,
     )
     is_new = not engine.events and engine.model is None
     with reading(logs):

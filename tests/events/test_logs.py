@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from streamseg.engine.engine import Engine
 from streamseg.errors import InputError
 from streamseg.events.catalogue import read_catalogue
 from streamseg.events.fingerprints import Fingerprints
@@ -265,23 +264,16 @@ class TestFingerprints:
 
 
 @pytest.mark.parametrize("junk_expires", [True, False])
-def test_labels_that_have_left_the_window_make_room_within_one_log(tmp_path, junk_expires):
+def test_labels_that_have_left_the_window_make_room_within_one_log(tmp_path, cli, junk_expires):
     day, start = 86_400, 1_700_000_000
     later = start + (90 if junk_expires else 1) * day
     rows = [f"j{n},x,junk{n},{start}" for n in range(62)]
     rows += [f"u{n % 50},i{n},{'ab'[n % 2]},{later + n}" for n in range(600)]
     rows += [f"u1,y,new,{later + 600}", f",y,a,{later + 601}"]
-    path = write(tmp_path, HEADER + "\n".join(rows))
-    engine = Engine(Settings(window="30d", snapshot_every=None))
-
-    def free_names():
-        engine.sweep()
-        return engine.labels, engine.categories
-
-    logs = Logs([str(path)], engine.settings, free_names=free_names)
+    write(tmp_path, HEADER + "\n".join(rows))
+    done = cli("replay", "log.csv", "--window", "30d", "--json", status=0 if junk_expires else 2)
     if junk_expires:
-        list(map(engine.learn, logs))
-        assert (logs.accepted, logs.rejected, engine.labels) == (663, 1, ["a", "b", "new"])
+        summary = json.loads(done.stdout)
+        assert (summary["events"], summary["rejected"], summary["users"]) == (663, 1, 50)
     else:
-        with pytest.raises(InputError, match=r'line 664: with "new" there are more than 64'):
-            list(map(engine.learn, logs))
+        assert 'line 664: with "new" there are more than 64' in done.stderr
