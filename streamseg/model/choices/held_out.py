@@ -27,9 +27,11 @@ _ACTIVITY_GROUPS = 3
 _BEYOND_ACTIVITY = 1.5
 """Segments must explain so many times what those groups do. Heavy users run out of popular items,
 so even where choices are random, theirs are rarer ones."""
+_NEARLY_ALL = 0.95
+"""The segments must explain this share of what the best number does, which is itself noisy."""
 _WORTH_ADDING, _WORTH_KEEPING = 0.06, 0.002
-"""The share of all that is explained which each further segment must add, and which each present
-one must. Real tastes have no sharp number, and without this gap it changes from fit to fit."""
+"""Once there are segments: the share of all that is explained which a further one must add, and
+which a present one must. Without this gap, real tastes get another number in each fit."""
 _SHARPNESS = np.geomspace(1e-3, 1e3, 61)
 """The values that are tried, each a quarter more than the last."""
 _CALIBRATED = 4_000
@@ -61,6 +63,10 @@ class HeldOut:
             lambda count: self.likelihood(kmeans(cloud, count, random, restarts=_STARTS).cluster)
         )
         count = choose_count(held_out, range(1, most + 1))
+        if count > 1:
+            # One lucky local optimum ends that search early, so all larger numbers get a say too.
+            totals = np.array([(held_out(k) - held_out(1)).sum() for k in range(count, most + 1)])
+            count += int(np.argmax(totals >= _NEARLY_ALL * totals.max()))
         explained = (held_out(count) - held_out(1)).sum()
         if not (self._rates or self._ratings):
             activity = self._matrix.activity
