@@ -63,12 +63,14 @@ class HeldOut:
             lambda count: self.likelihood(kmeans(cloud, count, random, restarts=_STARTS).cluster)
         )
         count = choose_count(held_out, range(1, most + 1))
-        if count > 1:
+        only_choices = not (self._rates or self._ratings)
+        if count > 1 and only_choices:
             # One lucky local optimum ends that search early, so all larger numbers get a say too.
+            # With labels they would win unduly: the mixture counts a label in two of its parts.
             totals = np.array([(held_out(k) - held_out(1)).sum() for k in range(count, most + 1)])
             count += int(np.argmax(totals >= _NEARLY_ALL * totals.max()))
         explained = (held_out(count) - held_out(1)).sum()
-        if not (self._rates or self._ratings):
+        if only_choices:
             activity = self._matrix.activity
             cuts = np.quantile(activity, np.arange(1, _ACTIVITY_GROUPS) / _ACTIVITY_GROUPS)
             trivial = (self.likelihood(np.searchsorted(cuts, activity)) - held_out(1)).sum()
