@@ -82,7 +82,7 @@ class Segmenter(Clusterer):
     rank
         The factorization's rank; by default it is chosen from the data.
     refine
-        Whether latent-class EM polishes the segments.
+        Whether users always go to their likeliest latent class, fixed between snapshots.
     seed
         The seed of all random choices.
     snapshot_every

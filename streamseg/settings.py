@@ -174,7 +174,7 @@ class Settings(ReadSettings):
     rank: Annotated[int, Field(ge=1, le=MAX_SEGMENTS)] | None = option(
         None, "R", "The factorization's rank. Without it, it is chosen from the data."
     )
-    refine: bool = option(False, "", "Polish the segments by latent-class EM.")
+    refine: bool = option(False, "", "Always assign by latent classes, fixed between snapshots.")
     seed: Annotated[int, Field(ge=0, lt=2**32)] = option(0, "N", "The seed of all random choices.")
     snapshot_every: int | Duration | Literal["auto"] | None = option(
         "auto", "N|10m|auto|never", "Refit after so many events, or so much time."
