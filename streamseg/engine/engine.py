@@ -136,7 +136,10 @@ class Engine:
             start = stop
             if stop < tick:
                 break
+            ledger = self.ledger
             self.tick(live=live)
+            if self.ledger is not ledger:  # it was compacted, so the ids given ahead are void
+                encoded = None
         return before
 
     def tick(self, *, live: bool) -> None:
@@ -149,7 +152,7 @@ class Engine:
             self.sweep()
 
     def _can_look_ahead(self) -> bool:
-        """Whether the next tick's length is known, and ids given now will still hold by then."""
+        """Whether the next tick's length is known, and ids given now are likely to last."""
         renumbers = self.settings.window or self.ledger.has_gaps or self.settings.anonymous_col
         return self.schedule.is_steady(self.settings) and not renumbers and not self.on_moves
 

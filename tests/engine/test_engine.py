@@ -60,6 +60,25 @@ def test_looking_ahead_in_a_long_log_changes_nothing(settings):
     assert scores_of(whole) == scores_of(cut)
 
 
+@pytest.mark.parametrize("new", ["label", "category"])
+def test_name_that_first_comes_just_after_a_snapshot_in_a_long_log_changes_nothing(new):
+    snapshot = 1 << 19
+    batch = two_tastes(10_000, users=5000).take(np.arange(snapshot + 20_000) % 10_000)
+    batch = replace(batch, item=pa.array(np.arange(len(batch))).cast(pa.string()))
+    field, name = {"label": ("label", "share"), "category": ("categories", ["new"])}[new]
+    column = getattr(batch, field)
+    parts = column[: snapshot + 100], pa.array([name], column.type), column[snapshot + 101 :]
+    batch = replace(batch, **{field: pa.concat_arrays(parts)})
+    whole, cut = engine_with(), engine_with()
+    whole.learn(batch)
+    for piece in in_pieces(batch, 4096):
+        cut.learn(piece)
+    assert whole.history[-1].events == snapshot
+    assert (whole.model.labels, whole.model.categories) == (cut.model.labels, cut.model.categories)
+    assert whole.users_table() == cut.users_table()
+    assert scores_of(whole) == scores_of(cut)
+
+
 def test_empty_engine_answers_and_saves():
     engine = engine_with()
     engine.learn(batch_of([]))
