@@ -65,7 +65,9 @@ class Ids:
 
     def names(self) -> pa.LargeStringArray:
         """The texts by id: a view, which stays valid because texts are only ever appended."""
-        return text_array(self.table.text, self.table.bounds[: self.count + 1])
+        count = self.count  # first, since on another thread the table may be growing
+        _, text, bounds, _ = self.table
+        return text_array(text, bounds[: count + 1])
 
     def name_of(self, number: int) -> str:
         _, text, bounds, _ = self.table
@@ -127,6 +129,9 @@ def _hash_all(data: Bytes, bounds: Int64s, seed: int, hashes: UInt64s) -> None:
 
 @inlined
 def _is(table: IdTable, number: Any, data: Bytes, start: Any, stop: Any) -> Any:
+    # A reader's table may be from before it grew, with slots that point past its other arrays.
+    if number + 1 >= len(table.bounds) or table.bounds[number + 1] > len(table.text):
+        return False
     shift = table.bounds[number] - start
     if table.bounds[number + 1] != stop + shift:
         return False

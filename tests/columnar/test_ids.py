@@ -1,9 +1,10 @@
 import numpy as np
 import pyarrow as pa
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamseg.columnar.ids import Ids
+from streamseg.columnar.ids import Ids, id_of
 from streamseg.columnar.pairs import Pairs
 
 
@@ -24,6 +25,17 @@ def test_ids_survive_many_rounds_of_growth():
         batch = ["x" * (n % 19) + str(n) for n in rng.integers(100_000, size=5000).tolist()]
         found = ids.intern(pa.array(batch)).tolist()
         assert found == [plain.setdefault(text, len(plain)) for text in batch]
+
+
+@pytest.mark.parametrize("room", [0, 10], ids=["bounds grew", "text grew"])
+def test_table_from_before_it_grew_is_not_read_past_its_end(room):
+    ids = Ids(pa.array(["old"]))
+    earlier = ids.reserved(room, 0)
+    ids.intern(pa.array(["new"]))
+    assert ids.table.slots is earlier.slots
+    with np.errstate(over="ignore"):  # as plain Python, which checks every index
+        found = [id_of(earlier, np.frombuffer(text, np.uint8)) for text in (b"old", b"new")]
+    assert found == [0, -1]
 
 
 def test_dictionary_array_is_numbered_by_its_rows():
