@@ -91,6 +91,10 @@ class ClusterSource:
         _, found = await self._owner(shard).lookups({shard: [user]})
         return found[0] if found else None
 
+    def has_locally(self, user: str) -> bool:
+        owned = self.local.find(self._partitioning().home(user))
+        return owned is not None and owned.engine.lookup(user) is not None
+
     async def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]:
         asked: defaultdict[int, list[str]] = defaultdict(list)
         for user, shard in zip(

@@ -8,7 +8,7 @@ import pytest
 from streamseg.cluster.partitioning import partition_of
 from streamseg.cluster.saved import open_saved
 from streamseg.settings import Settings
-from tests.support.cluster import HTTP, one_engine, planted, resume, shards_of
+from tests.support.cluster import HTTP, one_engine, planted, resume, shards_of, tastes
 from tests.support.service import send
 
 EVENTS = planted(200)
@@ -62,6 +62,28 @@ def test_each_worker_answers_for_everyone_under_one_pool(cluster):
     assert first["users"] + rest["users"] == sorted(
         lookup["user"] for lookup in body["users"] if lookup["segment"] == 0
     )
+
+
+def test_each_worker_lists_a_segments_items_with_their_titles(cluster):
+    events = [event | {"title": f"The {event['item']}"} for event in tastes()]
+    send(cluster.broker, cluster.topic, events)
+    cluster.flags += ["--snapshot-every", 1000]
+    workers = cluster.start(), cluster.start()
+    cluster.spread(*workers)
+    cluster.settle(workers[0], len(events))
+
+    def of_one_model():
+        bodies = [worker.get("/v1/segments/0/items").json() for worker in workers]
+        bodies.append(workers[0].segments())
+        versions = {body.get("model") for body in bodies}
+        return len(versions) == 1 and all(versions) and bodies
+
+    first, second, listed = cluster.until(of_one_model)
+    (top,) = (profile["items"] for profile in listed["segments"] if profile["id"] == 0)
+    assert first == second
+    assert first["items"][: len(top)] == top != []
+    assert all(item["title"] == f"The {item['item']}" for item in first["items"])
+    assert {worker.get("/v1/segments/99/items").status_code for worker in workers} == {404}
 
 
 def test_a_user_who_was_known_is_never_unknown_while_their_shard_moves(cluster):

@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from streamseg import __version__
 from streamseg.engine.records import Lookup
 from streamseg.engine.statistics import SegmentStatistics
-from streamseg.events.values.ids import id_text
+from streamseg.events.values.ids import id_text, other_spellings
 from streamseg.model.choices.summary import MOST_ITEMS
 from streamseg.service.http import schema
 from streamseg.service.http.operations import add_operation_routes
@@ -149,7 +149,7 @@ def _add_single(app: FastAPI, source: Source, latency: Histogram) -> None:
         try:
             found = await source.lookup(id_text(user) or "")
             if found is None:
-                return problem(404, f'no events are known of user "{user}"')
+                return _no_user(user, source)
             return reply(_explained(found))
         except NotReadyError as error:
             return problem(503, str(error), RETRY_AFTER)
@@ -189,6 +189,14 @@ def _add_batch(app: FastAPI, source: Source, latency: Histogram) -> None:
             unknown = [user for user, found in zip(users, answers, strict=True) if not found]
             known = [_explained(found) for found in answers if found]
             return reply({"model": version, "users": known, "unknown": unknown})
+
+
+def _no_user(user: str, source: Source) -> Response:
+    detail = f'no events are known of user "{user}"'
+    for spelling, advice in other_spellings(id_text(user) or "").items():
+        if source.has_locally(spelling):
+            return problem(404, f'{detail}, but some are of "{spelling}". {advice}')
+    return problem(404, detail)
 
 
 def _explained(found: Lookup) -> object:

@@ -43,6 +43,9 @@ class Source(Protocol):
 
     async def lookup(self, user: str) -> Lookup | None: ...
 
+    def has_locally(self, user: str) -> bool:
+        """Whether the user is in this process's memory. No other worker is asked."""
+
     async def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]: ...
 
     async def statistics(self) -> SegmentStatistics: ...
@@ -71,6 +74,9 @@ class EngineSource:
 
     async def lookup(self, user: str) -> Lookup | None:
         return self._engine.lookup(user)
+
+    def has_locally(self, user: str) -> bool:
+        return self._engine.lookup(user) is not None
 
     async def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]:
         if len(users) <= INLINE_LOOKUPS:

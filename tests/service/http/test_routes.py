@@ -36,6 +36,15 @@ def test_any_id_is_found_and_no_other_takes_its_place(engine, connect):
         assert (answer.status_code, list(answer.json())) == (404, ["detail"])
 
 
+def test_an_unknown_id_that_the_log_had_as_a_float_is_pointed_out(engine, connect):
+    add(engine, "101.0")
+    client = connect(engine)
+    answer = client.get("/v1/users/101")
+    assert answer.status_code == 404
+    assert '"101.0". The log\'s ids were once floats' in answer.json()["detail"]
+    assert client.get("/v1/users/102").json() == {"detail": 'no events are known of user "102"'}
+
+
 def test_a_batch_keeps_its_order_and_names_the_unknown(engine, connect):
     add(engine, "42")
     asked = {"users": ["u9", "nobody", 42, 42.0, "u1"]}
