@@ -137,8 +137,11 @@ class _ReadOnlyCache(_Cache):
 
 
 def _callee_sources(function: Callable[..., Any]) -> set[str]:
-    callees = (function.__globals__.get(name) for name in function.__code__.co_names)
-    return {source for callee in callees for source in getattr(callee, "sources", ())}
+    """Those of all that its module imports, since a step further down may be the caller."""
+    imported = (value for value in function.__globals__.values() if callable(value))
+    return {
+        source for value in imported for source in getattr(value, "__dict__", {}).get("sources", ())
+    }
 
 
 def _prefetch(_context: Any, array: Any, _row: Any) -> Any:

@@ -20,10 +20,14 @@ def step(x):
 """
 CALLER = """
 from callee import step
-from streamseg.columnar.jit import kernel
+from streamseg.columnar.jit import inlined, kernel
 
 @kernel
 def run(x):
+    return _further_down(x)
+
+@inlined
+def _further_down(x):
     return step(x)
 """
 
