@@ -51,6 +51,7 @@ from streamseg.events.validator import Validator
 from streamseg.model.model import Model
 from streamseg.model.sample import Sample
 from streamseg.settings import MAX_CATEGORIES, MAX_LABELS, Settings
+from streamseg.state.clock import UserTimes
 from streamseg.state.pool_counts import PoolCounts
 from streamseg.storage.bundle import Bundle
 from streamseg.storage.folder import Folder
@@ -172,7 +173,7 @@ class _Counted(NamedTuple):
 
     file: str
     users: int
-    latest_times: list[int]
+    latest_times: UserTimes
 
 
 @dataclass(frozen=True)

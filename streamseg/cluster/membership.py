@@ -18,6 +18,7 @@ from streamseg.cluster.options import Partitioner
 from streamseg.columnar.arrays import Arrays, prefixed, under
 from streamseg.engine.sharding import EngineShard, shared_time
 from streamseg.settings import Settings
+from streamseg.state.clock import UserTimes
 from streamseg.state.pool_counts import PoolCounts
 from streamseg.storage.bundle import Bundle, DamagedError, read_bundle
 from streamseg.storage.folder import Folder
@@ -62,7 +63,7 @@ class Heartbeat:
     has_left: bool = False
     labelled: bool | None = None
     """Whether its first events had labels, where the settings leave that to them."""
-    latest_times: list[list[int]] = field(default_factory=list)
+    latest_times: list[UserTimes] = field(default_factory=list)
     """Each of its shards' part of the common event time."""
     progress: Arrays = field(default_factory=dict, compare=False)
     """The mini-batch statistics of its shards that have the model ``model``."""

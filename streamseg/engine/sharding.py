@@ -30,7 +30,7 @@ from streamseg.model.pools.kinds import POOLS
 from streamseg.model.sample import SAMPLE_USERS, Sample
 from streamseg.settings import Settings
 from streamseg.state import packing
-from streamseg.state.clock import Clock, common_time, microseconds
+from streamseg.state.clock import Clock, UserTimes, carried_on, common_time, microseconds
 from streamseg.state.pool_counts import PoolCounts, shared_pool
 from streamseg.storage.bundle import Bundle
 
@@ -141,9 +141,9 @@ class EngineShard:
             ledger.pool, ledger.shares_pool = pool, True
         self._others = self._others_beside(own)
 
-    def latest_times(self) -> list[int]:
+    def latest_times(self) -> UserTimes:
         """This shard's part of ``shared_time``, as of its last sweep."""
-        return list(self.engine.clock.latest.tolist())
+        return self.engine.clock.latest
 
     def set_time(self, time: int) -> None:
         self.engine.clock.shared = time
@@ -161,20 +161,23 @@ class EngineShard:
         return PoolCounts.in_pool(self.engine.ledger, own) if self.has_small_pool else None
 
 
-def shared_time(latest_times: Sequence[Sequence[int]], users: int, settings: Settings) -> int:
+def shared_time(latest_times: Sequence[UserTimes], users: int, settings: Settings) -> int:
     """The present of all shards together, from each one's ``latest_times`` and all their users.
 
     Users vote on it, and not shards. So idle shards cannot hold it back, and a shard that consists
     of one device with a wrong clock cannot move it.
     """
-    times = np.sort(np.array([time for some in latest_times for time in some], np.int64))
+    newest = [own for shard in latest_times for own in shard]
+    times = np.sort(np.array([own[-1] for own in newest], np.int64))
     if not (settings.window and len(times)):
         return NO_TIME
     window, crowd = microseconds(settings.window), min(max(users // _CROWD, 2), _CROWD)
-    vouched = [some[-2] for some in latest_times if len(some) >= _CROWD]
+    vouched = [shard[-2][-1] for shard in latest_times if len(shard) >= _CROWD]
     trusted = max([times[-crowd:][0], *vouched])
     beyond = (times[1:] > trusted) & (np.diff(times) > window)
-    return common_time([times[: 1 + beyond.argmax()] if beyond.any() else times], users, window)
+    now = common_time(times[: 1 + beyond.argmax()] if beyond.any() else times, users, window)
+    whose = np.repeat(np.arange(len(newest), dtype=np.int32), list(map(len, newest)))
+    return carried_on(now, whose, np.concatenate(newest), window)
 
 
 def pool_of(counts: Sequence[PoolCounts], settings: Settings) -> PoolCounts:

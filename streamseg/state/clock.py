@@ -11,7 +11,6 @@ in three steps. Each user has one vote in them, however many events they send.
 """
 
 import logging
-from collections.abc import Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -37,6 +36,9 @@ _PERIODS = 10
 """In a window. To carry on without a break is to have events in each of these periods."""
 _NEVER = 2**63 - 1
 
+UserTimes = list[list[int]]
+"""For each of some users, times at which they were active, in rising order up to their newest."""
+
 
 def microseconds(span: timedelta) -> int:
     return span // timedelta(microseconds=1)
@@ -52,8 +54,8 @@ class Clock:
         self._bound = int(saved.get("bound", _NEVER))
         self._cutoff = NO_TIME
         self._warned: dict[str, int] = {}
-        self.latest: Int64s = np.zeros(0, np.int64)
-        """The newest times of the newest users, at the last sweep: see ``common_time``."""
+        self.latest: UserTimes = []
+        """A shard's part of the common time, at the last sweep."""
         self.shared: int | None = None
         """A cluster's common time. A shard has too few users for a present of its own."""
         self.future = 0
@@ -96,13 +98,12 @@ class Clock:
     def cutoff(self, users: Int32s, times: Int64s, window: int) -> int:
         """Where the window starts, given the user and the time of each observation."""
         counted = (times != NO_TIME) & (times <= self._reachable(times, window))
-        self.latest = _latest(users[counted], times[counted])
-        now = self.shared
-        if now is None:
-            now = common_time([self.latest], int(np.count_nonzero(np.bincount(users))), window)
-            if now != NO_TIME:
-                later = counted & (times > now)
-                now = _carried_on(now, users[later], times[later], window)
+        observed, now = (users[counted], times[counted]), self.shared
+        if now is not None:
+            self.latest = _newest_users(*observed, window)
+        else:
+            now = common_time(_latest(*observed), int(np.count_nonzero(np.bincount(users))), window)
+            now = carried_on(now, *observed, window)
             # The median of a few events is too weak to be held to for good.
             if np.count_nonzero(self._times != NO_TIME) > _RECENT // 2:
                 self._reached = now
@@ -142,21 +143,45 @@ class Clock:
         return now
 
 
-def common_time(latest: Sequence[Int64s], users: int, window: int) -> int:
-    """The present of some shards, from each one's ``Clock.latest`` and all their ``users``."""
+def common_time(latest: Int64s, users: int, window: int) -> int:
+    """The present of so many ``users``, from the newest ones' newest times in rising order."""
     quorum = 1 if users <= 2 else min(max(users // 100, _QUORUM[0]), _QUORUM[1])
-    return _corroborated(np.sort(np.concatenate([np.zeros(0, np.int64), *latest])), quorum, window)
+    return _corroborated(latest, quorum, window)
 
 
-def _carried_on(now: int, users: Int32s, times: Int64s, window: int) -> int:
-    """How far beyond ``now`` these later observations go with the least quorum in every period."""
-    period = np.minimum((times - now) // max(window // _PERIODS, 1), len(times))
+def carried_on(now: int, users: Int32s, times: Int64s, window: int) -> int:
+    """How far beyond ``now`` these observations go with the least quorum in every period."""
+    if now == NO_TIME:
+        return now
+    users, times = users[times > now], times[times > now]
+    period = np.minimum((times - now) // _period(window), len(times))
     active = np.bincount(np.unique(period << 32 | users) >> 32)
     unbroken = int(np.argmin(np.append(active >= _QUORUM[0], False)))
     if unbroken < 2:  # one period may hold nothing but a few clocks that are fast
         return now
     within = period < unbroken
     return _corroborated(_latest(users[within], times[within]), _QUORUM[0], window)
+
+
+def _period(window: int) -> int:
+    return max(window // _PERIODS, 1)
+
+
+def _newest_users(users: Int32s, times: Int64s, window: int) -> UserTimes:
+    """All that ``common_time`` and ``carried_on`` need to know of a shard, the newest user last.
+
+    Only those who lead the largest quorum can carry on. Their first and last time in each period
+    show whether they were active in any span of that length, wherever it starts.
+    """
+    latest = _latest(users, times)
+    reached = latest[-_QUORUM[1]] if len(latest) >= _QUORUM[1] else NO_TIME
+    users, times, leaders = users[times > reached], times[times > reached], []
+    for user in np.unique(users):
+        own = np.sort(times[users == user])
+        changes = np.diff(own // _period(window)) > 0
+        leaders.append(own[np.append(True, changes) | np.append(changes, True)].tolist())
+    others = [[time] for time in latest[latest <= reached].tolist()]
+    return others + sorted(leaders, key=lambda own: own[-1])
 
 
 def _latest(users: Int32s, times: Int64s) -> Int64s:

@@ -89,7 +89,7 @@ DAY = 86_400 * 10**6
 
 def present(*shards):
     """The common time in days, of shards given as the day of each user's last event."""
-    times = [sorted(day * DAY for day in days)[-42:] for days in shards]
+    times = [sorted([day * DAY] for day in days)[-42:] for days in shards]
     time = shared_time(times, sum(map(len, shards)), Settings(window="30d"))
     return None if time == NO_TIME else time // DAY
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from streamseg.engine.sharding import EngineShard, shared_time
 from streamseg.state.clock import Clock
 from tests.support.reference import (
     DAY,
@@ -62,6 +63,27 @@ def test_window_moves_on_when_only_a_few_of_many_users_are_left(caplog):
     engine.learn(batch_of(month(users=2000) + few))
     assert others_events(engine) == 601
     assert not caplog.text
+
+
+def events_left_in_shards(events, count):
+    shards = [EngineShard(number, engine_with(window="30d")) for number in range(count)]
+    for shard in shards:
+        own = [event for event in events if sum(event.user.encode()) % count == shard.number]
+        shard.engine.ingest(batch_of(own))
+        shard.engine.sweep()
+    users, settings = sum(shard.users for shard in shards), shards[0].engine.settings
+    now = shared_time([shard.latest_times() for shard in shards], users, settings)
+    for shard in shards:
+        shard.count(1, now)
+    return sum(others_events(shard.engine) for shard in shards)
+
+
+@pytest.mark.parametrize("shards", [1, 8])
+def test_shards_move_on_with_a_few_users_but_not_with_one_device(shards):
+    few = [event for days in (30, 60) for event in month(6, START + days * DAY, count=600)]
+    assert events_left_in_shards(month(users=2000) + few, shards) == 601
+    creeping = device(np.arange(30, 60, 0.05))
+    assert events_left_in_shards(month(users=2000) + creeping, shards) == 3000
 
 
 @pytest.mark.parametrize("day", [31, 55])
