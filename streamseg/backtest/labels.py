@@ -204,7 +204,8 @@ def _label_question(
     labels = [_match(name, known) for name in wanted or [_strongest(known, settings)]]
     note = None
     if not wanted and len(known) > 2:
-        note = f'Of {len(known)} labels, "{labels[0]}" counts as success; --success names others.'
+        chosen = quote(labels[0])
+        note = f"Of {len(known)} labels, {chosen} counts as success; --success names others."
     return Question(labels, np.array([name in labels for name in seen])[timeline.label.codes], note)
 
 

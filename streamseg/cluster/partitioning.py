@@ -13,6 +13,7 @@ from streamseg.columnar.arrays import Bools, Bytes, Int32s, Int64s
 from streamseg.columnar.arrow import text_buffers
 from streamseg.columnar.jit import brief_kernel, inlined, kernel
 from streamseg.errors import InputError
+from streamseg.events.rejects import quote
 from streamseg.storage.folder import Folder
 
 log = logging.getLogger(__name__)
@@ -105,7 +106,7 @@ class Partitioning:
         seen = events + len(users) - len(rows) + count
         finding = (
             f"{count:,} of the {seen:,} events in partition {shard} are not keyed by their user, "
-            f'such as one of user "{users[rows[0]]}"'
+            f"such as one of user {quote(users[rows[0]].as_py())}"
         )
         if count >= _STRAYS and count > seen / 4:
             raise InputError(f"{finding}. {_WAY_OUT}")

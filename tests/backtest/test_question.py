@@ -63,3 +63,7 @@ def test_a_popular_choice_is_decided_by_earlier_choices_alone():
 
 def test_segments_of_choices_can_be_asked_about_a_label():
     assert ask(["bad", "good"], ["good"], pool="choice").success.tolist() == [False, True]
+
+
+def test_a_label_in_the_note_cannot_steer_a_terminal():
+    assert '"z\\x1b[2J" counts as success' in ask(["a", "b", "z\x1b[2J"]).note

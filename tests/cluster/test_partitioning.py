@@ -117,3 +117,10 @@ def test_added_partitions_stop_the_cluster_and_the_way_out_keeps_everything(clus
     cluster.finish(workers=2)
     assert_like_one_worker(cluster.state, events)
     assert open_saved(str(cluster.state)).version > version
+
+
+def test_a_misplaced_users_id_cannot_steer_a_terminal(tmp_path, caplog):
+    partitioning, users = Partitioning(Folder(tmp_path), 2, "java"), pa.array(["u\x1b[2J"])
+    other = 1 - partitioning.home("u\x1b[2J")
+    assert partitioning.reject(users, partitioning.misplaced(users, other), other, 0)
+    assert 'user "u\\x1b[2J"' in caplog.text
