@@ -93,7 +93,7 @@ class SegmentStatistics:
         model, counts = assigner.model, np.zeros((len(assigner.model.ids), cells.counts.shape[1]))
         index = assigner.arrays.index_of[assigner.segment[: min(len(events), len(cells.size))]]
         events = events[: len(index)][index >= 0]
-        busy = model.summary.busy_events or busy_events(np.append(events, 1))
+        busy = model.summary.busy_events or busy_events(events)
         most = np.full(len(index), np.inf)
         most[np.flatnonzero(index >= 0)[events > bot_events(busy)]] = busy * model.factors.overlap
         _count_members(cells, index, most, counts)

@@ -26,11 +26,14 @@ _SIGNIFICANT = 3.0
 """In standard errors: how sure a category's difference must be, to be named."""
 _SLIGHT = 0.05
 """A deviation, in standard deviations of one observation, that is not worth naming."""
+_FARTHER = 1.05
+"""An esoteric segment has so many times the average squared distance from the pool. Without the
+margin, chance would make one of two mirror images esoteric."""
 _ALIKE = 0.2
 """Segments whose members' label rates are further apart, in total variation, are no duplicates."""
 _MOSTLY_OVERALL = 0.85
 """The part of the segments' differences that their overall rates explain, when that is all there
-is to tell. Planted tastes give under 0.4, and the public rating logs over 0.9."""
+is to tell. The simulated shop gives about 0.1, and ml-latest-small and MovieTweetings about 1."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def profiles(
             categories=traits,
             label_rates=_label_rates(model, credited[index].sum(axis=0)),
             empty=not users,
-            duplicate_of=_twin(model, index, sizes) if users else None,
+            duplicate_of=_duplicate_of(model, index, sizes) if users else None,
             member_rates=_label_rates(model, members[index]) if users else {},
         )
         result.append(_with_choices(model, index, profile))
@@ -183,7 +186,7 @@ def _kinds(model: Model) -> list[Kind]:
         far = (size * summary.surprise).sum(axis=1) > _SLIGHT * size.sum(axis=1)
     else:
         squares = np.nan_to_num(model.centroids**2, posinf=0).sum(axis=1)
-        far = squares > max(1.05 * np.average(squares, weights=summary.users), _SLIGHT**2)
+        far = squares > max(_FARTHER * np.average(squares, weights=summary.users), _SLIGHT**2)
     return ["esoteric" if is_far else "mainstream" for is_far in far]
 
 
@@ -222,9 +225,8 @@ def _describe(model: Model, index: int, traits: list[Trait]) -> str:
     squares = float(np.sum(model.centroids[index, : model.label_rank] ** 2))
     if _size(whole) ** 2 > max(squares / 2, _SLIGHT**2):
         habit = _habit(model, whole)
-        most = [_short(trait.category) for trait in traits if _habit(model, trait) == habit][
-            :_DESCRIBED
-        ]
+        alike = [trait for trait in traits if _habit(model, trait) == habit]
+        most = [_short(trait.category) for trait in alike[:_DESCRIBED]]
         return f"{habit} overall{_rates(whole)}" + (f", most in {', '.join(most)}" if most else "")
     places: dict[str, list[str]] = {}
     for trait in traits[:_DESCRIBED]:
@@ -265,7 +267,7 @@ def _percent(rate: float) -> str:
     return f"{rate:.1%}" if 0 < rate < 0.095 else f"{rate:.0%}"
 
 
-def _twin(model: Model, index: int, sizes: Mapping[int, int]) -> int | None:
+def _duplicate_of(model: Model, index: int, sizes: Mapping[int, int]) -> int | None:
     """An earlier segment so near that an average user's observations cannot tell the two apart."""
     summary = model.summary
     if not summary.users[index]:
@@ -273,8 +275,8 @@ def _twin(model: Model, index: int, sizes: Mapping[int, int]) -> int | None:
     near = min((2 * _SLIGHT) ** 2, summary.users.sum() / summary.observations.sum())
     squares = ((model.centroids[:index] - model.centroids[index]) ** 2).sum(axis=1)
     close = np.flatnonzero(squares < near).tolist()
-    twins = (model.ids[other] for other in close if _rates_apart(model, index, other) < _ALIKE)
-    return next((twin for twin in twins if sizes.get(twin)), None)
+    alike = (model.ids[other] for other in close if _rates_apart(model, index, other) < _ALIKE)
+    return next((segment for segment in alike if sizes.get(segment)), None)
 
 
 def _rates_apart(model: Model, one: int, other: int) -> float:

@@ -92,6 +92,15 @@ def test_a_bot_sets_neither_kind_of_rate():
         assert new.label_rates == pytest.approx(old.label_rates, abs=0.04)
 
 
+def test_a_bot_that_comes_before_anyone_else_does_not_set_the_rates():
+    people = on_line([0.2, 0.5], 30).log
+    engine = feed(replayed(bot_log(5_000), segments=2), bot_log(200_000))
+    feed(engine, people).snapshot()
+    for profile in engine.statistics().profiles():
+        assert profile.member_rates["like"] < 0.55
+        assert profile.label_rates["like"] < 0.55
+
+
 @pytest.mark.parametrize("events", [10, 30])
 def test_far_more_segments_than_groups_are_called_too_many(events):
     log = on_line([0.1, 0.5, 0.9], events).log

@@ -15,12 +15,15 @@ MOST_SEGMENTS = 12
 
 _ENOUGH_EVENTS = 20
 """With fewer, a user's score can take only a few values, and each of them makes a spike."""
+_BRIDGED_STEPS = 1.5
+"""The least bandwidth, in the steps by which one observation moves a score. A narrower kernel would
+show each step as a peak."""
 _VALLEY = 0.6
 """Between two clear peaks, the density falls to this share of the lower one."""
 _SIGNIFICANT = 3.0
 """In standard errors: how sure the gain of one more segment must be."""
 _LEAST_GAIN = 0.005
-"""In nats a user."""
+"""In nats a user. With very many users, even a gain that helps nobody is significant."""
 _WORTHWHILE = 0.02
 """One more segment must add this share to what the segments so far explain."""
 _OVERRULING = 0.1
@@ -60,10 +63,9 @@ def score_peaks(cloud: Cloud, evidence: Evidence, factors: Factors) -> int:
     if factors.rank > 1 or known.mean() < 0.5:
         return 1
     scores = cloud.positions[known, 0]
-    # One observation moves a score by this much, and the kernel must bridge such steps.
     step = np.abs(factors.pull[:, : evidence.standard.labels]).max(axis=(1, 2))
     step = np.median(step) / np.median(events[known])
-    return clear_peaks(scores, max(silverman(scores) / 2, 1.5 * step))
+    return clear_peaks(scores, max(silverman(scores) / 2, _BRIDGED_STEPS * step))
 
 
 def clear_peaks(values: Floats, bandwidth: float) -> int:

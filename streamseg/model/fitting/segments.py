@@ -30,7 +30,7 @@ _SIGNIFICANT = 2.0
 _CLEARLY_LIKELIER = 0.003
 """In nats a user. Smaller gains are chance, and chasing them makes segments worse."""
 _CLEARLY_SURER = 0.03
-"""In mean confidence."""
+"""In mean confidence: what an equally likely fit must gain to be preferred."""
 _WORTH_MOVING = 0.01
 """To replace the present segments, others must also explain this much more."""
 _LEFT = 0.25
@@ -42,7 +42,7 @@ _STAYING = 1.5
 since the change moves people."""
 _CALIBRATING = 10
 """EM steps that only learn how sure each user's k-means segment is."""
-_FEWEST_USERS = 4
+FEWEST_USERS = 4
 """Two in each half, for any held-out likelihood to have a spread."""
 
 
@@ -55,8 +55,8 @@ class Segments(NamedTuple):
     classes: Classes
     by_likelihood: bool
     """Whether ``cluster`` is each user's likeliest class, and not their nearest centroid."""
-    supported: int
-    """The number of segments that held-out users bear out, if that was searched for."""
+    supported: int | None
+    """The number of segments that held-out users bear out; None if that was not searched for."""
     carried_on: bool
     """Whether these are the last model's segments, brought up to date."""
 
@@ -125,9 +125,8 @@ def find_segments(
         by_likelihood = len(np.unique(cluster)) == count and search.has_distinct(count)
     if not by_likelihood:
         start = held_centroids(cloud, held) if previous else None
-        cluster = np.unique(kmeans(cloud, count, random, start=start).cluster, return_inverse=True)[
-            1
-        ]
+        cluster = kmeans(cloud, count, random, start=start).cluster
+        cluster = np.unique(cluster, return_inverse=True)[1]
         classes, carried_on = Mixtures(evidence).of_clusters(cluster), previous is not None
         classes = run_em(evidence.features, classes, evidence.maximize, _CALIBRATING, 0)[0]
     slots = given or count
@@ -142,7 +141,7 @@ class _Search:
         self._projection, self._most, self._random = projection, most, random
         self._few = projection.cloud.head(projection.consulted.features.users)
         self._mixtures = Mixtures(projection.consulted)
-        self._can_judge = len(self._few.norms) >= _FEWEST_USERS
+        self._can_judge = len(self._few.norms) >= FEWEST_USERS
         self._found = self._mixtures.descend(self._start(most + _SPARE), via=most)
         self._held_out = cache(lambda count: self._mixtures.held_out(self._found[count]))
 

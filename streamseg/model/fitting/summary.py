@@ -11,8 +11,8 @@ from streamseg.model.fitting.standardize import HEAVY
 _GRID = 128
 """Steps of a density: enough for a smooth picture."""
 _BOT_TIMES, _BOT_LEAST = 15, 250
-"""The busiest people in the public rating logs have 4 to 14 times the events of a busy user. The
-floor is for young logs, in which nobody is busy yet."""
+"""The busiest person has 4 times the events of a busy user in ml-latest-small, and 13 times in
+MovieTweetings 100K. The floor is for young logs, in which nobody is busy yet."""
 _CREDITED_TIMES = 4
 """Room for users to be twice as busy by the next snapshot, and for few to be cut short then."""
 RIGHTLY = 0.9
@@ -94,7 +94,8 @@ def summarize(scores: Floats, evidence: Evidence, cluster: Int64s, count: int) -
 
 
 def busy_events(events: Int64s) -> int:
-    return max(int(np.quantile(events, HEAVY, method="lower")), 1)
+    """Never the busiest user's, who may be a bot. So a lone user sets no standard."""
+    return max(int(np.quantile(events, HEAVY, method="lower")), 1) if len(events) > 1 else 1
 
 
 def bot_events(busy: int) -> float:

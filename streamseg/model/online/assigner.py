@@ -48,7 +48,7 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1, plain: int = 0) -> Ass
         sums=np.zeros((2, count, width)),
         clock=np.array([1.0, 0, 2]),
         credited=np.zeros((0, count, 0)),
-        bot_events=np.inf,
+        credited_events=np.inf,
         rates=np.zeros((0, 0)),
         tables=FoldInTables(
             np.zeros(0, np.int32),
@@ -83,7 +83,7 @@ class Assigner:
             choices=model.choices.arrays() if model.choices else no_choices(),
             shares=summary.users / summary.users.sum(),
             credited=np.zeros((len(model.categories) + 1, len(model.ids), 0)),
-            bot_events=credited_events(summary.busy_events) if summary.busy_events else np.inf,
+            credited_events=credited_events(summary.busy_events) if summary.busy_events else np.inf,
             by_likelihood=model.by_likelihood,
             refined=model.refined,
         )

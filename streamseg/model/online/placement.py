@@ -62,7 +62,7 @@ class AssignerArrays(NamedTuple):
     """Where the mini-batches stand: see ``minibatch``."""
     credited: Floats
     """(model's categories + 1, segments, labels): the last row is for all new categories."""
-    bot_events: float
+    credited_events: float
     """A user's events beyond so many are not credited."""
     rates: Floats
     """(model's categories + 1, labels): the pool's, and last the ones for a new category."""
@@ -116,7 +116,7 @@ def credit(
         for other in range(assigner.tables.labels):
             total += assigner.credited[row, index, other]
         rate = (assigner.credited[row, index, label] + _CREDIT_PRIOR * rate) / total
-        assigner.credited[row, index, label] += events <= assigner.bot_events
+        assigner.credited[row, index, label] += events <= assigner.credited_events
     return -math.log(rate)
 
 
