@@ -2,7 +2,7 @@
 
 import os
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -58,3 +58,12 @@ def processes(spark):
     """The driver's JVM, and all that it has started."""
     driver = psutil.Process(spark.sparkContext._gateway.proc.pid)
     return [driver, *driver.children(recursive=True)]
+
+
+def an_executor(spark):
+    """Spark also starts short-lived processes, which may end while they are looked at."""
+    for process in processes(spark):
+        with suppress(psutil.NoSuchProcess):
+            if "--executor-id" in process.cmdline():
+                return process
+    raise AssertionError("no executor is running")

@@ -15,7 +15,7 @@ from streamseg.cluster.partitioning import partition_of
 from streamseg.cluster.saved import load_shards, open_saved
 from streamseg.errors import InputError, StateError
 from streamseg.storage.folder import Folder
-from tests.spark.session import local_spark, processes
+from tests.spark.session import an_executor, local_spark, processes
 from tests.support.broker import wait_for
 from tests.support.cluster import (
     Cluster,
@@ -97,8 +97,7 @@ def test_a_killed_executor_and_tasks_that_run_twice_double_nothing(
         job = thread.submit(on_spark.replay, frame, **options)
         # The shuffle's output, which the executors hold, is now being read.
         wait_for(lambda: job.done() or list(state.glob("shards/scratch/*.npz")), timeout=300)
-        executor = next(p for p in processes(spark) if "--executor-id" in p.cmdline())
-        executor.kill()
+        an_executor(spark).kill()
         assert not job.done()
         job.result()
     assert_like_one_worker(state, EVENTS)
