@@ -126,7 +126,7 @@ def _summarize(engine: "Engine", logs: "Logs", as_json: bool) -> None:
     filled = sum(size > 0 for size in statistics.sizes.values())
     if isinstance(asked := engine.settings.segments, int) and 0 < filled < asked:
         log.warning(
-            "--segments is %d, but the users' scores differ enough for only %d",
+            "--segments is %d, but the users differ enough for only %d",
             asked,
             filled,
         )

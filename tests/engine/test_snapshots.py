@@ -70,7 +70,7 @@ def test_events_erasures_and_compaction_between_slices(short_slices, pool, by):
 
 
 def chosen(sample):
-    names, (bounds, item, label) = sample.items.name.to_pylist(), sample.choices
+    names, (bounds, item, label, _) = sample.items.name.to_pylist(), sample.choices
     pairs = [(names[i], sample.labels[n]) for i, n in zip(item, label, strict=True)]
     return [pairs[start:stop] for start, stop in pairwise(bounds)]
 

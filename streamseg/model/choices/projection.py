@@ -3,11 +3,11 @@
 User u has made d_u choices. Item j was chosen n_j times, which is the share p_j of all choices.
 x_uj is 1 if u chose j, and r_uj is how far their rating lies above the item's mean. Then
 
-    what u chooses deviates from the pool by   (x_uj - d_u p_j) / sqrt((d_u + 5) (n_j + 10))
-    how u rates deviates from the pool by       x_uj r_uj       / sqrt((d_u + 5) (n_j + 10))
+    what u chooses deviates from the pool by   (x_uj - d_u p_j) / sqrt((d_u + 5) (n_j + 15))
+    how u rates deviates from the pool by       x_uj r_uj       / sqrt((d_u + 5) (n_j + 15))
 
 The first is sparse plus rank one, and the second sparse, so neither is ever made dense. With V the
-top right singular vectors, item j's row is V_j / sqrt(n_j + 10), less the mean row for choices.
+top right singular vectors, item j's row is V_j / sqrt(n_j + 15), less the mean row for choices.
 """
 
 from collections.abc import Callable
@@ -21,8 +21,10 @@ from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.model.choices.matrix import ChoiceMatrix
 from streamseg.model.choices.online import TINY
 
-_USER_PRIOR, _ITEM_PRIOR = 5.0, 10.0
+_USER_PRIOR, _ITEM_PRIOR = 5.0, 15.0
 """Pseudo-choices, without which the users and items that have the fewest would lead the fit."""
+_CATEGORY_PRIOR = 10.0
+"""A choice of an item that has so many counts half for its category."""
 _ABOVE_NOISE = 1.1
 """A real direction has so many times the variance of the first one in shuffled data, which
 itself varies by a few percent from one shuffle to the next."""
@@ -32,8 +34,9 @@ others, where a hard cut would move users each time two directions change places
 _HEAD, _HEAD_EDGE = 300, 6
 """Users are compared on about so many of the most popular items, since a segment is offered
 those. An item with half the choices of the last of them counts 2 ** -6 as much."""
-_TAIL = 0.1
-"""The least weight of a direction that only other items show, so that a niche can be found."""
+_TAIL = 0.25
+"""The least weight of a direction that only other items show, so that a niche can be found.
+On five real logs, 0.1 predicted all items less well, and 1 the top items."""
 _TOLERANCE = 0.01
 """Of the eigenvalues. It is a bound on the residual, and the values are far closer than that."""
 _SHIFT = 1e-3
@@ -93,7 +96,7 @@ def project_choices(matrix: ChoiceMatrix, rank: int, random: np.random.Generator
     rare item's row leans on its category's, and a new item's row is just that.
     """
     chosen, items, activity = matrix.chosen, len(matrix.item), matrix.activity
-    lean = (_ITEM_PRIOR / (matrix.popularity + _ITEM_PRIOR))[:items]
+    lean = (_CATEGORY_PRIOR / (matrix.popularity + _CATEGORY_PRIOR))[:items]
     to_category = csr_array(
         (lean, (np.arange(items), items + matrix.category[:items])), (chosen.shape[1],) * 2
     )

@@ -22,7 +22,7 @@ from streamseg.model.fitting.kmeans import Cloud, kmeans, lloyd
 from streamseg.model.fitting.mixture import Mixtures
 from streamseg.model.fitting.projection import Projection
 from streamseg.model.fitting.segment_count import MOST_SEGMENTS, choose_count
-from streamseg.model.fitting.segments import Incumbent, Segments, held_centroids
+from streamseg.model.fitting.segments import FEWEST_USERS, Incumbent, Segments, held_centroids
 from streamseg.model.model import Model
 from streamseg.model.sample import Sample
 from streamseg.settings import Settings
@@ -33,8 +33,6 @@ _RANK_A_SEGMENT = 4
 """Few segments need fewer directions, and more than 32 segments need one each."""
 _CARRIED_ON = 0.9
 """Where this share of users stay together, the segments are the last model's."""
-_FEWEST_USERS = 4
-"""Two in each half, for any held-out likelihood to have a spread."""
 
 Parts = Sequence[Part | None]
 """For the items chosen and the items liked. A part that is left out is None."""
@@ -90,7 +88,7 @@ def segment_by_choices(
         start = held_centroids(cloud, held)
         vacated = Incumbent.of(previous, sample, held).vacated if len(previous.ids) == given else 0
     supported = None if labels or any(part and part.reliability for part in parts) else 1
-    if not supported and (vacated or not given):
+    if not supported and (vacated or not given or previous is None):
         supported = held_out.count(cloud, given or MOST_SEGMENTS, start, seeds[1])
     count = max(supported or 1, (given or 0) - vacated)
     cluster = kmeans(cloud, count, seeds[2], start=start).cluster
@@ -104,7 +102,7 @@ def segment_by_choices(
     classes = Mixtures(evidence).of_clusters(cluster).padded(len(centroids))
     carried_on = start is not None and _carries_on(cluster, held)
     fitted = ChoiceFit(sample, matrix, parts, cloud, held_out.sharpness(cloud, centroids, cluster))
-    found = Segments(cluster, centroids, classes, False, supported, carried_on)  # type: ignore[arg-type, unused-ignore]
+    found = Segments(cluster, centroids, classes, False, supported, carried_on)
     return found, fitted
 
 
@@ -143,7 +141,7 @@ def _label_reliability(projection: Projection, random: np.random.Generator) -> f
     def held_out(count: int) -> Floats:
         return search.held_out(search.of_clusters(kmeans(few, count, random, restarts=1).cluster))
 
-    if len(few.norms) < _FEWEST_USERS or choose_count(held_out, (1, 2, 4)) == 1:
+    if len(few.norms) < FEWEST_USERS or choose_count(held_out, (1, 2, 4)) == 1:
         return 0.0
     sizes = evidence.features.by_user(evidence.standard.observations(evidence.features))
     return float(np.mean(sizes / (sizes + projection.factors.ridge[0])))

@@ -164,7 +164,7 @@ def test_the_sparse_projection_spans_the_top_singular_vectors_of_the_dense_devia
     x = matrix.chosen.toarray().astype(float)
     x[:, -1] += x[:, :-1] @ (10 / (x[:, :-1].sum(axis=0) + 10))
     d, n = matrix.activity[:, None], x.sum(axis=0)
-    deviations = (x - d * n / d.sum()) / np.sqrt((d + 5) * (n + 10))
+    deviations = (x - d * n / d.sum()) / np.sqrt((d + 5) * (n + 15))
     top = np.linalg.svd(deviations, full_matrices=False).U[:, :3]
     ours = np.linalg.qr(matrix.chosen @ part.rows / np.sqrt(d + 5)).Q
     assert np.linalg.svd(top.T @ ours, compute_uv=False) == pytest.approx(1, abs=1e-3)
