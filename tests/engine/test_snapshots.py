@@ -95,7 +95,7 @@ def test_shards_samples_join_to_one_engines_whatever_the_order():
     assert chosen(joined) == chosen(whole)
     assert joined.items.title == whole.items.title
     assert joined.items.title.to_pylist()[-1] == "I9"
-    np.testing.assert_array_equal(joined.items.copies, whole.items.copies)
+    np.testing.assert_array_equal(joined.choices.category, whole.choices.category)
 
 
 def test_item_has_the_title_that_most_events_gave_it():
