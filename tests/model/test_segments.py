@@ -109,6 +109,14 @@ def test_far_more_segments_than_groups_are_called_too_many(events):
     assert right.too_many_segments is None
 
 
+def test_segments_that_were_asked_for_do_not_vouch_for_themselves():
+    log = simulate(users=800, segments=2, categories=3000, missing=0.98, events=2).log
+    engine = replayed(log, segments=12, snapshot_every=None)
+    first = engine.statistics().supported_segments
+    engine.snapshot()
+    assert engine.statistics().supported_segments == first <= 6
+
+
 @pytest.mark.parametrize("events", [1, 2])
 def test_segments_with_opposite_rates_are_no_duplicates(events):
     profiles = replayed(on_line([0.5], events).log, segments=2).statistics().profiles()

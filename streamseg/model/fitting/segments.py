@@ -116,6 +116,8 @@ def find_segments(
     supported = search.supported(len(incumbent.classes.prior) if incumbent else 0)
     vacated = incumbent.vacated if incumbent and previous and len(previous.ids) == given else 0
     count = max(supported, given - vacated) if given else supported
+    if given:  # segments that were asked for must not vouch for their own number
+        supported = search.supported(0)
 
     by_likelihood = carried_on = False
     was_cut = previous is not None and not previous.by_likelihood
