@@ -109,12 +109,25 @@ def test_far_more_segments_than_groups_are_called_too_many(events):
     assert right.too_many_segments is None
 
 
-def test_segments_that_were_asked_for_do_not_vouch_for_themselves():
+def test_with_more_categories_than_users_the_supported_number_is_the_planted_one():
     log = simulate(users=800, segments=2, categories=3000, missing=0.98, events=2).log
     engine = replayed(log, segments=12, snapshot_every=None)
     first = engine.statistics().supported_segments
     engine.snapshot()
-    assert engine.statistics().supported_segments == first <= 6
+    assert engine.statistics().supported_segments == first == 2
+
+
+@pytest.mark.parametrize(("users", "categories"), [(500, 500), (2_500, 200)])
+def test_noise_in_many_categories_is_one_segment(users, categories):
+    shop = simulate(users=users, segments=1, categories=categories, missing=0.9, events=2, seed=2)
+    assert len(replayed(shop.log, snapshot_every=None).model.ids) == 1
+
+
+def test_overall_rates_are_told_apart_in_more_categories_than_users():
+    log = on_line([0.3, 0.7], 12).log
+    spread = pa.array(np.random.default_rng(0).integers(4_000, size=len(log)).astype(str))
+    engine = replayed(log.set_column(3, "category", spread), snapshot_every=None)
+    assert len(engine.model.ids) > 1
 
 
 @pytest.mark.parametrize("events", [1, 2])
@@ -189,3 +202,11 @@ def test_under_a_given_pool_users_are_segmented_by_how_they_differ_from_it(effec
 def test_users_who_follow_the_given_pool_are_one_segment_whatever_they_are_shown():
     planted = against_a_model(((1, 0, -2), (1, 0, 0), (1, 0, 3)), seed=0)
     assert replayed(planted.log, **GIVEN).model.ids == (0,)
+
+
+def test_segments_that_were_asked_for_do_not_vouch_for_themselves():
+    log = simulate(users=800, segments=2, categories=700, missing=0.97, events=2).log
+    engine = replayed(log, segments=12, snapshot_every=None)
+    first = engine.statistics().supported_segments
+    engine.snapshot()
+    assert engine.statistics().supported_segments == first

@@ -123,15 +123,22 @@ def _spectral_start(
     random: np.random.Generator,
 ) -> Floats:
     """(categories, d, rank + 1): loadings along the components that stand out of the noise."""
-    cell_weight = cells.to_cells(weight)
-    mass = cells.by_category(cell_weight * precision)
-    scaled = cells.holding(cells.values * (np.sqrt(cell_weight) * precision)[:, None])
-    values, directions = principal_components(scaled, mass, ranks[1], random)
-    edge = noise_edge(cells.users, np.count_nonzero(mass) * cells.values.shape[1])
+    values, directions, edge = spectrum(cells, precision, weight, ranks[1], random)
     rank = max(np.count_nonzero(values > edge), ranks[0])
     signal = np.maximum(values[:rank] - 1, _LEAST_SIGNAL)
     loadings = directions[:, :, :rank] * np.sqrt(signal * weight.sum())
     return np.pad(loadings, ((0, 0), (0, 0), (0, 1)))
+
+
+def spectrum(
+    cells: Blocks, precision: Floats, weight: Floats, count: int, random: np.random.Generator
+) -> tuple[Floats, Floats, float]:
+    """The ``principal_components`` of cells' mean deviations, and their ``noise_edge``."""
+    cell_weight = cells.to_cells(weight)
+    mass = cells.by_category(cell_weight * precision)
+    scaled = cells.holding(cells.values * (np.sqrt(cell_weight) * precision)[:, None])
+    edge = noise_edge(cells.users, np.count_nonzero(mass) * cells.values.shape[1])
+    return *principal_components(scaled, mass, count, random), edge
 
 
 def principal_components(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from streamseg.columnar.arrays import Floats
-from streamseg.model.fitting.factorize import Factors
+from streamseg.model.fitting.factorize import Factors, noise_edge, spectrum
 from streamseg.model.fitting.kmeans import Cloud
 from streamseg.model.fitting.latent import Evidence
 from streamseg.model.fitting.summary import grid_for, silverman, smoothed_counts
@@ -13,6 +13,10 @@ from streamseg.model.fitting.summary import grid_for, silverman, smoothed_counts
 MOST_SEGMENTS = 12
 """That ``auto`` chooses: about as many as a team can act on."""
 
+_USERS_A_CATEGORY = 25
+"""With fewer, classes can memorize their users, and a refit to half of them does not forget it."""
+_ABOVE_EDGE = 1.05
+"""The largest eigenvalue of noise itself strays from the edge by a few percent."""
 _ENOUGH_EVENTS = 20
 """With fewer, a user's score can take only a few values, and each of them makes a spike."""
 _BRIDGED_STEPS = 1.5
@@ -54,6 +58,24 @@ def choose_count(
     while any(is_better(more, counts[place]) for more in counts[place + 1 : place + 3]):
         place += 1
     return counts[place]
+
+
+def is_wide_noise(evidence: Evidence) -> bool:
+    """Whether there are too many categories to trust held-out users, and no signal in them."""
+    features, standard = evidence.features, evidence.standard
+    if features.users >= _USERS_A_CATEGORY * features.categories or features.categories == 1:
+        return False
+    precision = standard.observations(features)
+    deviation = features.each_times(standard.deviation)
+    # What is the same in all categories shows in users' totals long before it does in the spectrum.
+    totals = np.transpose([features.by_user(column) for column in deviation.T])
+    totals /= np.sqrt(np.maximum(features.by_user(precision), 1e-9))[:, None]
+    if np.linalg.norm(totals, 2) ** 2 / len(totals) > _ABOVE_EDGE * noise_edge(*totals.shape):
+        return False
+    mean = deviation / np.maximum(precision, 1e-9)[:, None]
+    start = np.random.default_rng(0)
+    values, _, edge = spectrum(features.holding(mean), precision, evidence.weight, 1, start)
+    return bool(values[0] < _ABOVE_EDGE * edge)
 
 
 def score_peaks(cloud: Cloud, evidence: Evidence, factors: Factors) -> int:

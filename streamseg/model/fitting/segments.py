@@ -16,7 +16,12 @@ from streamseg.model.fitting.kmeans import Cloud, kmeans
 from streamseg.model.fitting.latent import Classes, run_em
 from streamseg.model.fitting.mixture import Mixtures
 from streamseg.model.fitting.projection import Projection
-from streamseg.model.fitting.segment_count import MOST_SEGMENTS, choose_count, score_peaks
+from streamseg.model.fitting.segment_count import (
+    MOST_SEGMENTS,
+    choose_count,
+    is_wide_noise,
+    score_peaks,
+)
 from streamseg.model.model import Model
 from streamseg.model.sample import Sample
 from streamseg.settings import Settings
@@ -152,10 +157,14 @@ class _Search:
         return count <= max(self._found)
 
     def supported(self, current: int) -> int:
-        if not self._can_judge:
+        if not self._can_judge or is_wide_noise(self._projection.evidence):
             return 1
         peaks = score_peaks(self._few, self._projection.consulted, self._projection.factors)
-        counts = sorted(count for count in self._found if count <= self._most)
+        most, features = self._most, self._projection.consulted.features
+        if features.categories > features.users:
+            # Any further class then seems to help, and K real ones would show K - 1 directions.
+            most = min(most, max(self._projection.factors.rank + 1, peaks))
+        counts = sorted(count for count in self._found if count <= most)
         return choose_count(self._held_out, counts, current, peaks)
 
     def classes(self, count: int, incumbent: Incumbent | None) -> tuple[Classes, bool]:
