@@ -75,8 +75,11 @@ def test_a_user_on_the_boundary_does_not_flap(refine):
     assert len(moves) <= 8
 
 
-def test_a_user_whose_every_other_event_crosses_the_boundary_does_not_flap():
-    engine = feed(settled(two_segments((0.3, 0.7))), log_of(rater("torn", 20, 20, "books")))
+@pytest.mark.parametrize("others", ["heavy", "light"])
+def test_a_user_whose_every_other_event_crosses_the_boundary_does_not_flap(others):
+    light = [row for n in range(200) for row in rater(n, 3 + n % 2 * 4, 7 - n % 2 * 4, "books")]
+    crowd = log_of(light) if others == "light" else two_segments((0.3, 0.7))
+    engine = feed(settled(crowd), log_of(rater("torn", 20, 20, "books")))
     moves = []
     engine.on_moves = moves.append
     for item, label in enumerate(["like", "dislike", "dislike", "like"] * 10):

@@ -44,6 +44,7 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1, plain: int = 0) -> Ass
         centroids=np.zeros((count, rank)),
         terms=np.zeros((count, width)),
         anchors=np.zeros((count, width)),
+        class_gaps=np.zeros((count, count)),
         shares=np.zeros(count),
         sums=np.zeros((2, count, width)),
         clock=np.array([1.0, 0, 2]),
@@ -67,6 +68,19 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1, plain: int = 0) -> Ass
     )
 
 
+def _class_gaps(model: Model) -> Floats:
+    """The variance under the pool of what one label adds to the log-odds between two classes."""
+    weight, rates = model.summary.observations.sum(axis=0), model.rates[:, :, None]
+    odds = model.classes.table[:, : len(model.labels)]
+    odds = (odds - (rates * odds).sum(axis=1, keepdims=True)) * np.sqrt(
+        weight[:, None, None] * rates
+    )
+    products = np.tensordot(odds, odds, ((0, 1), (0, 1)))
+    squares: Floats = np.add.outer(products.diagonal(), products.diagonal()) - 2 * products
+    size = weight @ np.trace(model.factors.gram, axis1=1, axis2=2)
+    return squares / float(size) if size > 0 else np.zeros_like(squares)
+
+
 class Assigner:
     """Users, categories and labels are numbered as in the engine, and segments by their ids.
 
@@ -81,6 +95,7 @@ class Assigner:
         self.arrays = arrays = idle_arrays(model.ids, rank, plain)._replace(
             choice_sums=np.zeros((0, plain + 1 if model.choices else 0), np.float32),
             choices=model.choices.arrays() if model.choices else no_choices(),
+            class_gaps=_class_gaps(model),
             shares=summary.users / summary.users.sum(),
             credited=np.zeros((len(model.categories) + 1, len(model.ids), 0)),
             credited_events=credited_events(summary.busy_events) if summary.busy_events else np.inf,

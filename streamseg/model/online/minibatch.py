@@ -73,10 +73,12 @@ def follow(work: Floats, terms: Floats, anchors: Floats) -> None:
 
 
 @inlined
-def likeliest(work: Floats, first: int, centroids: Floats, held: Any) -> Any:
+def likeliest(
+    work: Floats, first: int, centroids: Floats, class_gaps: Floats, ridge: float, held: Any
+) -> Any:
     """The segment for the log-odds from ``work[first]`` on, whose user is in ``held`` (or -1).
 
-    Before them is the user's point, if there is one.
+    Before them is the user's point, if there is one, whose last entry starts from ``ridge``.
     """
     best = 0
     for index in range(1, len(centroids)):
@@ -84,10 +86,14 @@ def likeliest(work: Floats, first: int, centroids: Floats, held: Any) -> Any:
     if held < 0 or best == held:
         return best
     lead = work[first + best] - work[first + held]
+    if not first:
+        return held if lead < _MARGIN_ODDS else best
     # Half a squared distance is in nats, so this is the margin of `nearest`. It grows with the
-    # user's events, where a fixed one would be less than what a single event can say.
-    margin = _MARGIN * gap(work[:first], centroids, best, held) / 2 if first else _MARGIN_ODDS
-    return held if lead < margin else best
+    # user's events, where a fixed one would be less than what a single event can say. The ridge
+    # draws the centroids of light users together, so the gap between the classes counts too.
+    between_classes = (work[first - 1] - ridge) * class_gaps[best, held]
+    distance = max(gap(work[:first], centroids, best, held), between_classes)
+    return held if lead < _MARGIN * distance / 2 else best
 
 
 @inlined

@@ -54,6 +54,9 @@ class AssignerArrays(NamedTuple):
     """(segments, width): the centroids, expanded."""
     anchors: Floats
     """(segments, width): the snapshot's centroids, expanded."""
+    class_gaps: Floats
+    """(segments, segments): the squared distance between two classes' label rates, for a user
+    whose metric has the size 1."""
     shares: Floats
     """(segments,): of the users, at the snapshot."""
     sums: Floats
@@ -229,11 +232,12 @@ def _fold_in(assigner: AssignerArrays, cells: Cells, user: Any, work: Floats) ->
 def _assign(assigner: AssignerArrays, cells: Cells, user: Any, is_active: Any) -> None:
     held = assigner.index_of[assigner.segment[user]] if assigner.segment[user] != UNASSIGNED else -1
     _fold_in(assigner, cells, user, assigner.work)
-    if assigner.refined:
-        index = likeliest(assigner.work, 0, assigner.centroids, held)
-    elif assigner.by_likelihood:
-        follow(assigner.work, assigner.terms, assigner.anchors)
-        index = likeliest(assigner.work, assigner.terms.shape[1], assigner.centroids, held)
+    if assigner.refined or assigner.by_likelihood:
+        first = 0 if assigner.refined else assigner.terms.shape[1]
+        if first:
+            follow(assigner.work, assigner.terms, assigner.anchors)
+        gaps, ridge = assigner.class_gaps, assigner.tables.start[max(first - 1, 0)]
+        index = likeliest(assigner.work, first, assigner.centroids, gaps, ridge, held)
     else:
         index = nearest(assigner.work, assigner.terms, assigner.centroids, held)
     if not assigner.refined and (is_active or index != held):
