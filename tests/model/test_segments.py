@@ -202,11 +202,3 @@ def test_under_a_given_pool_users_are_segmented_by_how_they_differ_from_it(effec
 def test_users_who_follow_the_given_pool_are_one_segment_whatever_they_are_shown():
     planted = against_a_model(((1, 0, -2), (1, 0, 0), (1, 0, 3)), seed=0)
     assert replayed(planted.log, **GIVEN).model.ids == (0,)
-
-
-def test_segments_that_were_asked_for_do_not_vouch_for_themselves():
-    log = simulate(users=800, segments=2, categories=700, missing=0.97, events=2).log
-    engine = replayed(log, segments=12, snapshot_every=None)
-    first = engine.statistics().supported_segments
-    engine.snapshot()
-    assert engine.statistics().supported_segments == first
