@@ -229,14 +229,6 @@ class Settings(ReadSettings):
             )
         return self
 
-    @model_validator(mode="after")
-    def _check_given_pool(self) -> Self:
-        if self.probability_col is None or "pool" not in self.model_fields_set:
-            return self  # a state may have the other
-        if self.pool != "given":
-            raise ValueError("--probability-col needs --pool given")
-        return self
-
     @property
     def awaits_labels(self) -> bool:
         """Whether the first events decide the pool, by having labels or not: see ``settled``."""

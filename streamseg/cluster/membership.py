@@ -202,7 +202,7 @@ class Membership:
         return known
 
 
-class Gossip:
+class SharedState:
     """What a worker's shards have in common with the others' between snapshots."""
 
     def __init__(self, shards: Sequence[EngineShard]) -> None:

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 import pyarrow as pa
 
 from streamseg.cluster.manifest import Manifest, WorkerConfig
-from streamseg.cluster.membership import ClusterView, Ends, Gossip, Heartbeat, Membership
+from streamseg.cluster.membership import ClusterView, Ends, Heartbeat, Membership, SharedState
 from streamseg.cluster.options import ClusterOptions
 from streamseg.cluster.ownership import OutputRepairs, Ownership, start_checkpoints
 from streamseg.cluster.partitioning import Partitioning
@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 _PATIENCE = 4.0
 """Seconds for which a worker that is leaving waits for its threads, and then for Kafka."""
 _REST = 10
-"""Gossip and sweeps are followed by so many times their CPU time without any."""
+"""Heartbeats and sweeps are followed by so many times their CPU time without any."""
 
 
 def run_member(
@@ -111,7 +111,7 @@ class ClusterHost:
         self._labelled: bool | None = None  # what this worker's first events were
         self._settled: Future[Settings] = Future()  # with what the cluster's were
         self._taken_in: ClusterView | None = None
-        self._next_gossip = 0.0
+        self._next_exchange = 0.0
         self._overdue = 0.0  # when a shard without an owner is worth a warning
         self._ends: Ends | None = None
         self._last_model: int | None = None  # the one that --until-end waits for
@@ -127,10 +127,10 @@ class ClusterHost:
                 owned.part.settle(self._config.settings)
         self.ownership.tick(topics)
         is_busy = self._tasks.serve()
-        if (now := time.monotonic()) >= self._next_gossip:
+        if (now := time.monotonic()) >= self._next_exchange:
             started = time.thread_time()
-            self._gossip()
-            self._next_gossip = now + max(
+            self._exchange()
+            self._next_exchange = now + max(
                 self._tasks.period, _REST * (time.thread_time() - started)
             )
         return is_busy
@@ -192,7 +192,7 @@ class ClusterHost:
         """After ``close`` or an error. The heartbeat stays, for what it says of the checkpoints."""
         self._tasks.stop(_PATIENCE)
         if self.partitioning:
-            self._gossip()
+            self._exchange()
             assert self.membership.heartbeat
             last = replace(self.membership.heartbeat, address=None, ends=None, has_left=True)
             self.membership.heartbeat = last
@@ -234,7 +234,7 @@ class ClusterHost:
             self._settled.set_result(settings)
         return bool(votes)
 
-    def _gossip(self) -> None:
+    def _exchange(self) -> None:
         """If anything has changed, renew this worker's heartbeat and take in the others'."""
         assert self.partitioning
         view, shards = self.membership.view, list(self.ownership.shards.values())
@@ -252,14 +252,14 @@ class ClusterHost:
         )
         if heartbeat == self.membership.heartbeat and view is self._taken_in:
             return
-        gossip = Gossip([owned.part for owned in shards])
-        heartbeat = replace(heartbeat, progress=gossip.progress, counts=gossip.counts)
+        shared = SharedState([owned.part for owned in shards])
+        heartbeat = replace(heartbeat, progress=shared.progress, counts=shared.counts)
         self.membership.heartbeat, self._taken_in = heartbeat, view
         # This worker's own heartbeat in the view is an older one, with perhaps other shards.
         others = [one for one in view.heartbeats if one.worker != self.worker]
         workers = view.updated((*others, heartbeat)).assignment(self.partitioning.shards)
         if any(one is heartbeat for one in workers):
-            gossip.take_in([one for one in workers if one is not heartbeat])
+            shared.take_in([one for one in workers if one is not heartbeat])
 
     def _expire(self) -> None:
         """Keep each shard's window at the common time, whether or not the shard gets events."""

@@ -1,7 +1,9 @@
 """A second core for work that waits on memory, which kernels can use since they free the GIL."""
 
+import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from typing import TypeVar
 
 A = TypeVar("A")
@@ -10,6 +12,14 @@ B = TypeVar("B")
 
 def side_by_side(here: Callable[[], A], beside: Callable[[], B]) -> tuple[A, B]:
     """Both results. Neither task is still running afterwards, even if one has raised."""
-    with ThreadPoolExecutor(1) as thread:
-        other = thread.submit(beside)
+    other = _threads(os.getpid()).submit(beside)
+    try:
         return here(), other.result()
+    finally:
+        wait([other])
+
+
+@cache
+def _threads(_process: int) -> ThreadPoolExecutor:
+    """Starting a thread takes a tenth as long as a task. A forked process must start its own."""
+    return ThreadPoolExecutor(thread_name_prefix="side")

@@ -9,6 +9,7 @@ from streamseg.events.rejects import Faults, quote
 from streamseg.events.values.ids import known_ids
 from streamseg.events.values.labels import declared_labels
 from streamseg.events.values.numbers import read_numbers
+from streamseg.model.pools.kinds import POOLS
 from streamseg.settings import Settings
 from streamseg_connectors.rows import Fault
 
@@ -22,7 +23,7 @@ of them with two, stay within it."""
 
 def check_probability_settings(settings: Settings) -> None:
     columns, labels = settings.probability_col or (), declared_labels(settings) or ()
-    if settings.pool != "given":
+    if not POOLS[settings.pool].is_given:
         if columns:
             raise InputError("--probability-col needs --pool given")
     elif not columns:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from streamseg.cluster.membership import Gossip, Heartbeat, ShardReport
+from streamseg.cluster.membership import Heartbeat, ShardReport, SharedState
 from streamseg.cluster.routing import (
     SwitchingError,
     dump_statistics,
@@ -30,10 +30,10 @@ def two_shards(whole):
     return [EngineShard(number, subset(whole, home == number)) for number in range(2)]
 
 
-def heartbeat_of(shard, gossip):
+def heartbeat_of(shard, shared):
     """As another worker reads it."""
     report = ShardReport(shard.number, 1, model=shard.engine.version)
-    heartbeat = Heartbeat("w", (report,), progress=gossip.progress, counts=gossip.counts)
+    heartbeat = Heartbeat("w", (report,), progress=shared.progress, counts=shared.counts)
     return Heartbeat.load(heartbeat.dump())
 
 
@@ -43,7 +43,7 @@ def feed(shards, events, *, talk):
             own = [e for e in events[start : start + 500] if number_of(e["user"]) == shard.number]
             shard.engine.ingest(batch_of(own))
         if talk:
-            first, second = (Gossip([shard]) for shard in shards)
+            first, second = (SharedState([shard]) for shard in shards)
             first.take_in([heartbeat_of(shards[1], second)])
             second.take_in([heartbeat_of(shards[0], first)])
 
