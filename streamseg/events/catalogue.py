@@ -22,11 +22,10 @@ from streamseg.events.columns import (
     NONE,
     TITLE_NAMES,
     Columns,
-    Found,
     Role,
     describe_choice,
-    values_of,
 )
+from streamseg.events.fields import Found, values_of
 from streamseg.events.rejects import Faults, RejectSummary, listing, quote, rejects_of
 from streamseg.events.values.categories import Names, read_categories, read_indicators
 from streamseg.events.values.dictionary import Coded, as_lists

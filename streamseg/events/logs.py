@@ -12,7 +12,7 @@ import numpy as np
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME, Batch
 from streamseg.events.catalogue import Catalogue
-from streamseg.events.columns import time_values
+from streamseg.events.fields import time_values
 from streamseg.events.fingerprints import Fingerprints
 from streamseg.events.prefetch import prefetched
 from streamseg.events.rejects import RejectSummary, quote, refuse_fatal, rejects_writer

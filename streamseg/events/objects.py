@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL, NO_TIME, Batch
-from streamseg.events.columns import values_of
+from streamseg.events.fields import values_of
 from streamseg.events.lists import Unnested
 from streamseg.events.rejects import Reject, RejectSummary
 from streamseg.events.selection import user_values

@@ -5,8 +5,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamseg.columnar.arrays import Bools, Int64s
-from streamseg.events.columns import Found, arrays_of, serving, values_of
 from streamseg.events.conditions import parse_conditions
+from streamseg.events.fields import Found, arrays_of, serving, values_of
 from streamseg.events.lists import Unnested, unnest
 from streamseg.events.rejects import Faults
 from streamseg.events.values.ids import known_ids, read_ids

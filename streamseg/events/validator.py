@@ -20,16 +20,8 @@ import pyarrow.compute as pc
 from streamseg.columnar.arrays import Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_LABEL, NO_TIME, Batch, Links
-from streamseg.events.columns import (
-    EVENT_WIDTHS,
-    Columns,
-    Found,
-    best_of_each_list,
-    describe_choice,
-    event_roles,
-    time_values,
-    values_of,
-)
+from streamseg.events.columns import EVENT_WIDTHS, Columns, describe_choice, event_roles
+from streamseg.events.fields import Found, best_of_each_list, time_values, values_of
 from streamseg.events.lists import Unnested
 from streamseg.events.probabilities import check_probability_settings, read_probabilities
 from streamseg.events.rejects import Faults, Reject, RejectSummary, quote, refuse_fatal, rejects_of

@@ -17,17 +17,8 @@ import pyarrow as pa
 from streamseg.columnar.arrays import Int64s
 from streamseg.errors import InputError
 from streamseg.events.batch import NO_TIME
-from streamseg.events.columns import (
-    EVENT_WIDTHS,
-    Columns,
-    Found,
-    arrays_of,
-    describe_choice,
-    event_roles,
-    serving,
-    time_values,
-    values_of,
-)
+from streamseg.events.columns import EVENT_WIDTHS, Columns, describe_choice, event_roles
+from streamseg.events.fields import Found, arrays_of, serving, time_values, values_of
 from streamseg.events.lists import Unnested
 from streamseg.events.rejects import Reject, rejects_of
 from streamseg.events.selection import Selector, links_in, user_values
