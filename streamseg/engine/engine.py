@@ -60,6 +60,8 @@ class Engine:
         """Gets the labels and the categories that nothing uses any more, and that are now free."""
         self.watchers: list[Callable[[Int32s], None]] = []
         """Each gets the users whose observations are about to change."""
+        self.is_live = False
+        """Whether a service feeds it, through ``ingest``."""
         self.passes = 0
         """How many of a snapshot's passes are under way."""
         self.ledger = Ledger(settings)
@@ -100,6 +102,7 @@ class Engine:
 
     def ingest(self, batch: Batch) -> Int16s:
         """As ``learn``, but snapshots are left to the caller: see ``snapshot_due``."""
+        self.is_live = True
         return self._take_in(batch, live=True)
 
     def forget(self, users: Sequence[str]) -> int:

@@ -14,6 +14,7 @@ from streamseg.columnar.arrays import Floats, Int16s, Int32s, Int64s
 from streamseg.columnar.slices import Slices
 from streamseg.engine.answers import segments_of
 from streamseg.engine.ingest import place_again
+from streamseg.engine.schedule import MAX_TICK
 from streamseg.engine.statistics import count_moves
 from streamseg.model.model import Model
 from streamseg.model.online.assigner import Assigner
@@ -74,7 +75,8 @@ def rescoring(engine: "Engine", sampled: Int32s) -> Slices[Floats]:
     everyone = ledger.present_users()
     in_sample[sampled[sampled < len(in_sample)]] = True
     yield
-    parts = _slices(ledger.accumulators.events[everyone])
+    # A service's lookups wait for the lock, so there it is held no longer than for a tick.
+    parts = _slices(ledger.accumulators.events[everyone], MAX_TICK if engine.is_live else _SLICE)
     yield
     for part in parts:
         users = everyone[part]
@@ -161,9 +163,9 @@ def _indexing(ledger: Ledger) -> Slices[None]:
         yield
 
 
-def _slices(costs: Int32s | Int64s) -> Iterator[slice]:
+def _slices(costs: Int32s | Int64s, most: int = _SLICE) -> Iterator[slice]:
     """At least one slice of the users with these costs, each of about the same work."""
-    work = np.cumsum(costs)
-    ends = np.searchsorted(work, np.arange(_SLICE, work[-1] if len(work) else 0, _SLICE))
+    work, size = np.cumsum(costs), min(most, _SLICE)
+    ends = np.searchsorted(work, np.arange(size, work[-1] if len(work) else 0, size))
     cuts = [0, *np.unique(ends[ends > 0]).tolist(), len(costs)]
     return map(slice, cuts[:-1], cuts[1:])
