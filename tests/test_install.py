@@ -34,7 +34,8 @@ def built_wheel(folder):
 
 
 def git_address(_folder):
-    return f"git+{ROOT.as_uri()}"
+    """With a host, without which older versions of pip refuse it after a package's name."""
+    return f"git+{ROOT.as_uri()}".replace("file://", "file://localhost")
 
 
 @pytest.mark.parametrize(
@@ -62,5 +63,5 @@ def test_main_jobs_run_beside_a_users_own_connectors_module(source, extras, tmp_
     codecs = "from streamseg_connectors.codecs import avro, protobuf"
     command = [tools / "python", "-c", f"import streamseg.spark; {codecs}"]
     imported = subprocess.run(command, cwd=home, capture_output=True, text=True)
-    assert imported.returncode == 0 if extras else "streamseg[spark]" in imported.stderr
+    assert imported.returncode == 0 if extras else "needs the spark extra" in imported.stderr
     shutil.rmtree(tools.parent)
