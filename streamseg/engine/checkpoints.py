@@ -15,7 +15,7 @@ from streamseg.engine.records import Revision
 from streamseg.engine.schedule import Schedule
 from streamseg.events.catalogue import Catalogue
 from streamseg.model.model import Model
-from streamseg.model.online.assigner import Assigner
+from streamseg.model.online.assigner import AXES, Assigner
 from streamseg.state import packing
 from streamseg.state.clock import Clock
 from streamseg.storage.bundle import Bundle
@@ -26,9 +26,6 @@ from streamseg_connectors.buffers import from_numpy, present
 
 if TYPE_CHECKING:
     from streamseg.engine.engine import Engine
-
-_BY_USER = ("segment", "placed", "deferred", "choice_sums")
-"""The assigner's large arrays. Its others are small, and are copied into every checkpoint."""
 
 _catalogues: dict[int, Arrays] = {}  # by the id of a catalogue, for as long as it lives
 
@@ -65,8 +62,8 @@ def freeze(engine: "Engine") -> Frozen:
         meta["model"], model = engine.assigner.model.dump()
         constant |= prefixed("model", model)
         for name, array in engine.assigner.dump(copies=False).items():
-            if name in _BY_USER:
-                columns[f"live/{name}"] = Column(array, "users")
+            if name in AXES:
+                columns[f"live/{name}"] = Column(array, AXES[name])
             else:
                 small[f"live/{name}"] = array
     columns |= {name: Column(array) for name, array in constant.items()}

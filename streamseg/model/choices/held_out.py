@@ -8,7 +8,7 @@ import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.model.choices.matrix import ChoiceMatrix
-from streamseg.model.choices.online import SHARPENING, TINY
+from streamseg.model.choices.online import TINY
 from streamseg.model.choices.projection import Part
 from streamseg.model.fitting.kmeans import Cloud, kmeans, lloyd
 from streamseg.model.fitting.latent import Evidence
@@ -50,10 +50,11 @@ class HeldOut:
     ) -> None:
         halves = np.arange(matrix.users) % 2 == np.arange(2)[:, None]
         self._matrix, self._by_choices = matrix, parts[0] is not None
-        self._weight = influence(matrix.activity)
+        self.weight = influence(matrix.activity)
         self._chosen = [matrix.chosen[half::2] for half in (0, 1)]
         self._ratings = [parts[1].entries[half::2] for half in (0, 1)] if parts[1] else None
         self._rates = [rates.select(half) for half in halves] if rates else None
+        self._only_choices = not (self._rates or self._ratings)
 
     def count(
         self, cloud: Cloud, most: int, present: Floats | None, random: np.random.Generator
@@ -63,19 +64,14 @@ class HeldOut:
             lambda count: self.likelihood(kmeans(cloud, count, random, restarts=_STARTS).cluster)
         )
         count = choose_count(held_out, range(1, most + 1))
-        only_choices = not (self._rates or self._ratings)
-        if count > 1 and only_choices:
+        if count > 1 and self._only_choices:
             # One lucky local optimum ends that search early, so all larger numbers get a say too.
             # With labels they would win unduly: the mixture counts a label in two of its parts.
             totals = np.array([(held_out(k) - held_out(1)).sum() for k in range(count, most + 1)])
             count += int(np.argmax(totals >= _NEARLY_ALL * totals.max()))
         explained = (held_out(count) - held_out(1)).sum()
-        if only_choices:
-            activity = self._matrix.activity
-            cuts = np.quantile(activity, np.arange(1, _ACTIVITY_GROUPS) / _ACTIVITY_GROUPS)
-            trivial = (self.likelihood(np.searchsorted(cuts, activity)) - held_out(1)).sum()
-            if explained <= _BEYOND_ACTIVITY * trivial:
-                return 1
+        if self.is_trivial(explained):
+            return 1
         if count == 1 or present is None or len(present) > most:
             return count
         # The present number gets two tries, since local optima differ by more than the bar.
@@ -85,35 +81,51 @@ class HeldOut:
         bar = explained * more * (_WORTH_ADDING if more > 0 else _WORTH_KEEPING)
         return count if gain > bar else len(present)
 
+    def is_trivial(self, explained: float) -> bool:
+        """Whether a gain in log-likelihood over one segment is no more than activity gives."""
+        if not self._only_choices:
+            return False
+        activity = self._matrix.activity
+        cuts = np.quantile(activity, np.arange(1, _ACTIVITY_GROUPS) / _ACTIVITY_GROUPS)
+        group = np.searchsorted(cuts, activity)
+        trivial = (self.likelihood(group) - self.likelihood(np.zeros_like(group))).sum()
+        return bool(explained <= _BEYOND_ACTIVITY * trivial)
+
     def sharpness(self, cloud: Cloud, centroids: Floats, cluster: Int64s) -> float:
         """The ``ChoiceModel.sharpness`` whose probabilities come closest to the mixture's."""
-        odds = self.log_odds(cluster)[:_CALIBRATED]
-        posterior = np.exp(_normalized(odds))
+        odds = self._log_odds(cluster)[:_CALIBRATED]
+        posterior = np.exp(normalized(odds))
         terms = np.empty((odds.shape[1], cloud.points.shape[1]))
         expand(centroids[: len(terms)], terms)
         costs = cloud.points[:_CALIBRATED] @ terms.T
-        costs *= self._matrix.made[:_CALIBRATED, None] ** SHARPENING
-        fit = cache(lambda at: (posterior * _normalized(-_SHARPNESS[at] * costs)).sum())
+        costs *= np.sqrt(self._matrix.made[:_CALIBRATED, None])
+        fit = cache(lambda at: (posterior * normalized(-_SHARPNESS[at] * costs)).sum())
         # The fit has one peak, so bisection finds where it stops rising.
         peak = bisect_left(range(len(_SHARPNESS) - 1), True, key=lambda at: fit(at + 1) <= fit(at))
         return float(_SHARPNESS[peak])
 
     def likelihood(self, cluster: Int64s) -> Floats:
-        """(users,): log-likelihoods, with heavy users held down."""
-        likelihood: Floats = np.logaddexp.reduce(self.log_odds(cluster), axis=1) * self._weight
+        """(users,)"""
+        return self.total(self._log_odds(cluster))
+
+    def total(self, odds: Floats) -> Floats:
+        """(users,): log-likelihoods from log-odds, with heavy users held down."""
+        likelihood: Floats = np.logaddexp.reduce(odds, axis=1) * self.weight
         return likelihood
 
-    def log_odds(self, cluster: Int64s) -> Floats:
+    def _log_odds(self, cluster: Int64s) -> Floats:
         """(users, clusters)"""
         members = np.eye(cluster.max() + 1)[cluster]
         odds = np.empty_like(members)
         for half in (0, 1):
-            odds[half::2] = self._tried(half, members[1 - half :: 2])
+            odds[half::2] = self.tried(half, members[1 - half :: 2])
         return odds
 
-    def _tried(self, half: int, members: Floats) -> Floats:
+    def tried(self, half: int, members: Floats) -> Floats:
+        """The log-odds of the even or odd users, given the others' ``members`` (users, classes)."""
         other, chosen = 1 - half, self._chosen[half]
-        counts, shares = self._chosen[other].T @ members, members.sum(axis=0) + 1
+        weighted, shares = members * self.weight[other::2, None], members.sum(axis=0) + 1
+        counts = self._chosen[other].T @ weighted
         odds = np.tile(np.log(shares / shares.sum()), (chosen.shape[0], 1))
         if not (len(members) and len(odds)):
             return odds
@@ -121,12 +133,12 @@ class HeldOut:
             odds += self._rates[half].features.times(self._rates[other].maximize(members).table)
         if self._ratings:
             ratings = self._ratings[half]
-            means = self._ratings[other].T @ members / (counts + _PRIOR)
+            means = self._ratings[other].T @ weighted / (counts + _PRIOR)
             odds += (ratings @ means - chosen @ means**2 / 2) / ((ratings.data**2).mean() + TINY)
         if not self._by_choices:
             return odds
         options = (odds + chosen @ lifts for lifts in self._log_lifts(counts))
-        weight = self._weight[half::2]
+        weight = self.weight[half::2]
         best: Floats = max(options, key=lambda one: np.logaddexp.reduce(one, axis=1) @ weight)
         return best
 
@@ -144,7 +156,7 @@ class HeldOut:
         return [np.log(shares / shares.sum(axis=0) / pool) for shares in smoothed]
 
 
-def _normalized(odds: Floats) -> Floats:
+def normalized(odds: Floats) -> Floats:
     """The logarithms of probabilities, from each row's log-odds."""
     odds = odds - odds.max(axis=1, keepdims=True)
     result: Floats = odds - np.log(np.exp(odds).sum(axis=1, keepdims=True))

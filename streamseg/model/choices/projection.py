@@ -19,10 +19,10 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from streamseg.columnar.arrays import Floats, Int64s
 from streamseg.model.choices.matrix import ChoiceMatrix
-from streamseg.model.choices.online import TINY
+from streamseg.model.choices.online import ITEM_PRIOR, TINY
 
-_USER_PRIOR, _ITEM_PRIOR = 5.0, 15.0
-"""Pseudo-choices, without which the users and items that have the fewest would lead the fit."""
+_USER_PRIOR = 5.0
+"""Pseudo-choices, without which the users who have the fewest would lead the fit."""
 _CATEGORY_PRIOR = 10.0
 """A choice of an item that has so many counts half for its category."""
 _ABOVE_NOISE = 1.1
@@ -60,9 +60,19 @@ class Part:
     rows: Floats
     """(columns, dimensions)"""
     noise: float
-    reliability: float
-    """The share of the first direction's variance that shuffled data lacks; 0 for mere noise."""
+    spectrum: Floats
+    """The first directions' variances, as multiples of the largest in shuffled data."""
     scale: float = 1.0
+
+    @property
+    def directions(self) -> int:
+        """How many stand clear of the noise."""
+        return int(np.count_nonzero(self.spectrum > _ABOVE_NOISE))
+
+    @property
+    def reliability(self) -> float:
+        """The share of the first direction's variance that is signal; 0 for mere noise."""
+        return float(1 - 1 / self.spectrum[0]) if self.directions else 0.0
 
     def positions(self) -> Floats:
         """(users, dimensions)"""
@@ -102,7 +112,7 @@ def project_choices(matrix: ChoiceMatrix, rank: int, random: np.random.Generator
     )
     spread = (to_category + diags_array(np.ones(chosen.shape[1]))).astype(np.float32)
     popularity = matrix.popularity @ spread
-    by_item = (popularity + _ITEM_PRIOR) ** -0.5
+    by_item = (popularity + ITEM_PRIOR) ** -0.5
     by_user = (activity + _USER_PRIOR) ** -0.5
     share = popularity / activity.sum()
 
@@ -120,19 +130,19 @@ def project_choices(matrix: ChoiceMatrix, rank: int, random: np.random.Generator
     shuffled = csr_array(
         (chosen.data, random.permutation(chosen.indices), chosen.indptr), chosen.shape
     )
-    vectors, weights, reliability = _directions(
+    vectors, weights, spectrum = _directions(
         moments(chosen), moments(shuffled), len(share), rank, random
     )
     rows = by_item[:, None] * vectors
     rows = (spread @ rows - share @ rows) * weights @ _head_metric(vectors, popularity)
-    return _part(matrix, chosen, rows, reliability)
+    return _part(matrix, chosen, rows, spectrum)
 
 
 def project_ratings(matrix: ChoiceMatrix, rank: int, random: np.random.Generator) -> Part:
     """Rows for which items users like, beyond how they rate each category as a whole."""
     residuals, category = matrix.residuals(), matrix.category
     popularity = matrix.popularity * (np.arange(len(category)) < len(matrix.item))
-    by_item = (popularity + _ITEM_PRIOR) ** -0.5
+    by_item = (popularity + ITEM_PRIOR) ** -0.5
     by_user = (matrix.activity + _USER_PRIOR) ** -0.5
     whole = popularity * by_item
     whole /= np.sqrt(np.bincount(category, whole**2) + TINY)[category]
@@ -149,16 +159,16 @@ def project_ratings(matrix: ChoiceMatrix, rank: int, random: np.random.Generator
         )
 
     flipped = matrix.holding(residuals.data * random.choice([-1, 1], len(residuals.data)))
-    vectors, weights, reliability = _directions(
+    vectors, weights, spectrum = _directions(
         moments(residuals), moments(flipped), len(category), rank, random
     )
     rows = (by_item * (popularity > 0))[:, None] * vectors * weights
-    return _part(matrix, residuals, rows, reliability)
+    return _part(matrix, residuals, rows, spectrum)
 
 
-def _part(matrix: ChoiceMatrix, entries: csr_array, rows: Floats, reliability: float) -> Part:
+def _part(matrix: ChoiceMatrix, entries: csr_array, rows: Floats, spectrum: Floats) -> Part:
     by_chance = matrix.by_column(entries.data**2) @ (rows**2).sum(axis=1) / len(entries.data)
-    return Part(entries, rows, float(by_chance), reliability)
+    return Part(entries, rows, float(by_chance), spectrum)
 
 
 def _scaled(entries: csr_array, by_user: Floats, by_item: Floats) -> csr_array:
@@ -169,8 +179,8 @@ def _scaled(entries: csr_array, by_user: Floats, by_item: Floats) -> csr_array:
 
 def _directions(
     moments: Product, shuffled: Product, columns: int, rank: int, random: np.random.Generator
-) -> tuple[Floats, Floats, float]:
-    """At most ``rank`` directions (columns, n), their weights (n,), and the reliability.
+) -> tuple[Floats, Floats, Floats]:
+    """At most ``rank`` directions (columns, n), their weights (n,), and ``Part.spectrum``.
 
     This is Horn's parallel analysis: what shuffled data reaches too is noise. If all is noise,
     the strongest directions are kept anyway, since a given number of segments must be filled.
@@ -182,7 +192,7 @@ def _directions(
     signal = 1 - max(first_left_out, edge if is_real else 0) / values[:rank]
     kept = max(int(np.count_nonzero(signal > 0)), 1)
     weights = np.maximum(signal[:kept], 0) ** _TAPER
-    return vectors[:, :kept], weights, float(1 - edge / values[0]) if is_real else 0.0
+    return vectors[:, :kept], weights, values / edge
 
 
 def _eigenpairs(

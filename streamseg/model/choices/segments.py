@@ -1,4 +1,4 @@
-"""A snapshot under ``--by choices`` or ``both``: project, join the parts, and run k-means.
+"""A snapshot under ``--by choices`` or ``both``: project, join the parts, and group the users.
 
 Under ``both`` a user has three parts: the items they choose, the items they like, and their label
 rates by category. A part that is only noise is left out. Each of the others gets a variance equal
@@ -8,11 +8,20 @@ to its reliability, so that no part leads by its units or by its number of dimen
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from streamseg.columnar.arrays import Floats, Int16s, Int64s
 from streamseg.columnar.arrow import dump_texts
+from streamseg.model.choices.classes import (
+    Mixture,
+    count_classes,
+    descend,
+    regress,
+    settled,
+    shows_groups,
+)
 from streamseg.model.choices.held_out import HeldOut
 from streamseg.model.choices.matrix import ChoiceMatrix
 from streamseg.model.choices.online import ChoiceModel
@@ -24,6 +33,7 @@ from streamseg.model.fitting.projection import Projection
 from streamseg.model.fitting.segment_count import MOST_SEGMENTS, choose_count
 from streamseg.model.fitting.segments import FEWEST_USERS, Incumbent, Segments, held_centroids
 from streamseg.model.model import Model
+from streamseg.model.online.points import expand
 from streamseg.model.sample import Sample
 from streamseg.settings import Settings
 
@@ -47,23 +57,28 @@ class ChoiceFit:
     parts: Parts
     cloud: Cloud
     sharpness: float
+    odds: Floats
 
-    def model(self, cluster: Int64s, count: int) -> ChoiceModel:
+    def model(self, cluster: Int64s, order: Int64s) -> ChoiceModel:
+        """``cluster`` is numbered by the position in ``order``."""
         sample, matrix, parts = self.sample, self.matrix, self.parts
         assert sample.items is not None
         names = dump_texts(sample.items.take(matrix.item).name)
         rows = [np.zeros((len(matrix.category), 0)), *(part.rows for part in parts if part)]
+        positions, with_ratings = self.cloud.positions, bool(parts[1])
         return ChoiceModel(
             item_text=names["text"],
             item_bounds=names["bounds"],
             rows=np.hstack(rows, dtype=np.float32),
             mean_rating=matrix.mean_rating.astype(np.float32),
+            popularity=matrix.popularity[: len(matrix.item)].astype(np.float32),
             parts=np.array(
                 [(p.rows.shape[1], p.noise, p.scale) if p else (0.0, 0.0, 0.0) for p in parts]
             ),
             sharpness=self.sharpness,
+            odds=self.odds[order],
             summary=summarize_choices(
-                sample, matrix, cluster, count, self.cloud.positions, with_ratings=bool(parts[1])
+                sample, matrix, cluster, len(order), positions, with_ratings=with_ratings
             ),
         )
 
@@ -72,38 +87,115 @@ def segment_by_choices(
     projection: Projection, settings: Settings, previous: Model | None, random: np.random.Generator
 ) -> tuple[Segments, ChoiceFit]:
     """Segments of the sample's first users, whose label rates ``projection`` has projected."""
-    sample, seeds = projection.sample, random.spawn(3)
+    sample, seeds = projection.sample, random.spawn(4)
     assert sample.choices is not None
     given = None if settings.segments == "auto" else settings.segments
     everyone = ChoiceMatrix.of(sample.choices, len(sample.categories))
     users = min(len(projection.cloud.norms), everyone.users)
     matrix, evidence = everyone.head(users), projection.evidence.head(users)
     parts, labels = _parts(everyone, projection, users, settings, seeds[0])
-    cloud, held = _joined(parts, labels, users), sample.segment[:users]
-    held_out = HeldOut(matrix, parts, evidence if labels else None)
+    held_out, held = HeldOut(matrix, parts, evidence if labels else None), sample.segment[:users]
+    previous = previous if previous and previous.by == settings.by else None
+    search = _Search(matrix, parts, labels, held_out, given or MOST_SEGMENTS)
+    had_classes = bool(previous and previous.choices and previous.choices.has_classes)
+    search.find_classes(seeds[3], so_far=had_classes)
 
     # As under labels, a given segment whose people have left stays empty unless one is borne out.
     start, vacated = None, 0
-    if previous and previous.by == settings.by:
-        start = held_centroids(cloud, held)
+    if previous:
+        start = held_centroids(search.cloud, held)
         vacated = Incumbent.of(previous, sample, held).vacated if len(previous.ids) == given else 0
-    supported = None if labels or any(part and part.reliability for part in parts) else 1
-    if not supported and (vacated or not given or previous is None):
-        supported = held_out.count(cloud, given or MOST_SEGMENTS, start, seeds[1])
+    supported = search.supported(start, seeds[1], needed=bool(vacated or not (given and previous)))
     count = max(supported or 1, (given or 0) - vacated)
-    cluster = kmeans(cloud, count, seeds[2], start=start).cluster
+    cluster = kmeans(search.cloud, count, seeds[2], start=start).cluster
+    grouped = search.by_classes(cluster, count, supported or 1, held if previous else None)
+    parts, cloud, cluster, sharpness, odds = grouped or search.by_centroids(cluster, count)
 
-    # The model keeps only the directions that the centroids span, so a user's sum stays short.
-    parts = [part and part.narrowed(cluster, count) for part in parts]
-    cloud = _joined(parts, labels, users)
-    cluster = lloyd(cloud, cloud.centroids(cluster, count)).cluster
-    occupied, cluster = np.unique(cluster, return_inverse=True)
-    centroids = cloud.centroids(cluster, given or len(occupied))
+    centroids = cloud.centroids(cluster, given or len(odds))
+    odds = np.pad(odds, ((0, len(centroids) - len(odds)), (0, 0)))
     classes = Mixtures(evidence).of_clusters(cluster).padded(len(centroids))
     carried_on = start is not None and _carries_on(cluster, held)
-    fitted = ChoiceFit(sample, matrix, parts, cloud, held_out.sharpness(cloud, centroids, cluster))
     found = Segments(cluster, centroids, classes, False, supported, carried_on)
-    return found, fitted
+    return found, ChoiceFit(sample, matrix, parts, cloud, sharpness, odds)
+
+
+class _Grouped(NamedTuple):
+    """With only the directions that the centroids span, so that a user's sum stays short."""
+
+    parts: Parts
+    cloud: Cloud
+    cluster: Int64s
+    sharpness: float
+    odds: Floats
+
+
+class _Search:
+    """Users who form groups go to the likeliest class, and others to the nearest centroid.
+
+    In a continuum, EM's classes predict the top items worse than k-means, and are far less stable.
+    """
+
+    def __init__(
+        self, matrix: ChoiceMatrix, parts: Parts, labels: Cloud | None, held_out: HeldOut, most: int
+    ) -> None:
+        self._made, self._parts, self._labels = matrix.made, parts, labels
+        self._held_out, self._most = held_out, most
+        self.cloud = _joined(parts, labels, matrix.users)
+        self._directions = max((part.directions for part in parts if part), default=0)
+        self._is_noise = not (labels or self._directions)
+        self._mixtures: dict[int, Mixture] = {}
+
+    def find_classes(self, random: np.random.Generator, *, so_far: bool) -> None:
+        """If users form groups, as they may have ``so_far``."""
+        has_groups = all(shows_groups(part.spectrum, so_far=so_far) for part in self._parts if part)
+        if has_groups and not self._is_noise and self._directions <= self._most:
+            most = self._most if self._labels else min(self._most, self._directions + 2)
+            self._mixtures = descend(self._held_out, self.cloud, most, random)
+
+    def supported(
+        self, present: Floats | None, random: np.random.Generator, *, needed: bool
+    ) -> int | None:
+        """The number that held-out users bear out. Unless ``needed``, it may go unsearched."""
+        if self._is_noise:
+            return 1
+        if self._mixtures and not self._labels:  # label rates can put several groups on one line
+            counts = self._directions, self._most, 0 if present is None else len(present)
+            if (count := count_classes(self._held_out, self._mixtures, *counts)) >= counts[0]:
+                return count
+        if needed or self._mixtures:
+            return self._held_out.count(self.cloud, self._most, present, random)
+        return None
+
+    def by_centroids(self, cluster: Int64s, count: int) -> _Grouped:
+        parts, cloud = self._narrowed(cluster, count)
+        cluster = lloyd(cloud, cloud.centroids(cluster, count)).cluster
+        occupied, cluster = np.unique(cluster, return_inverse=True)
+        centroids = cloud.centroids(cluster, len(occupied))
+        terms = np.empty((len(centroids), cloud.points.shape[1]))
+        expand(centroids, terms)
+        sharpness = self._held_out.sharpness(cloud, centroids, cluster)
+        return _Grouped(parts, cloud, cluster, sharpness, np.pad(-terms / 2, ((0, 0), (0, 1))))
+
+    def by_classes(
+        self, cluster: Int64s, count: int, supported: int, held: Int16s | None
+    ) -> _Grouped | None:
+        """None if users form no such classes. One more than is ``supported`` may be a faint one."""
+        if count not in self._mixtures or supported < max(self._directions, count - 1, 2):
+            return None
+        membership = settled(self._held_out, self._mixtures[count], cluster, held)
+        parts, cloud = self._narrowed(membership.argmax(axis=1), count)
+        sized = cloud.points * np.sqrt(self._made[:, None])
+        odds = regress(sized, membership, self._held_out.weight)
+        cluster = (sized @ odds[:, :-1].T + odds[:, -1]).argmax(axis=1)
+        if len(np.unique(cluster)) < count:
+            return None
+        sharpness = self._held_out.sharpness(cloud, cloud.centroids(cluster, count), cluster)
+        odds[:, :-1] /= 2 * sharpness
+        return _Grouped(parts, cloud, cluster, sharpness, odds)
+
+    def _narrowed(self, cluster: Int64s, count: int) -> tuple[Parts, Cloud]:
+        parts = [part and part.narrowed(cluster, count) for part in self._parts]
+        return parts, _joined(parts, self._labels, len(cluster))
 
 
 def _parts(

@@ -67,7 +67,7 @@ def fit(sample: Sample, settings: Settings, previous: Model | None) -> Model:
         has_rare_row=len(projection.sample.categories) < len(sample.categories),
         peak_users=_peak_users(np.sort(ids), summary.users, found, previous),
         by=settings.by,
-        choices=chosen.model(cluster, count) if chosen else None,
+        choices=chosen.model(cluster, order) if chosen else None,
     )
 
 

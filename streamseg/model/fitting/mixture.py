@@ -14,6 +14,8 @@ from streamseg.columnar.arrays import Bools, Floats, Int64s
 from streamseg.model.fitting.blocks import Blocks
 from streamseg.model.fitting.latent import Classes, run_em
 
+SPARE = 4
+"""Clusters to spare at the start of a search: enough for the largest segments to be split twice."""
 _SETTLED = 100, 3e-5
 """The most EM steps, and the gain in nats a user at which they stop. Going further follows noise
 along ridges of the likelihood, and places no more users rightly."""
@@ -75,10 +77,8 @@ class Mixtures:
         while (size := len(classes.prior)) > count:
             membership, likelihood = classes.posterior(features)
             # Each class is tried with the one that it shares its users with most.
-            shared = membership.T @ membership
-            shared /= np.sqrt(np.outer(shared.diagonal(), shared.diagonal()))
-            np.fill_diagonal(shared, -1)
-            pairs = np.unique(np.sort(np.c_[np.arange(size), shared.argmax(axis=1)]), axis=0)
+            partner = sharing(membership).argmax(axis=1)
+            pairs = np.unique(np.sort(np.c_[np.arange(size), partner]), axis=0)
             joint = membership[:, pairs[:, 0]] + membership[:, pairs[:, 1]]
             odds = features.times(self.users.maximize(joint).table) - likelihood[:, None]
             odds += np.logaddexp.reduce(classes.prior[pairs], axis=1)
@@ -102,25 +102,39 @@ class Mixtures:
 
     def occupied(self, classes: Classes) -> Classes:
         """The same classes, with a higher prior for any that too few users would go to."""
-        odds, prior = classes.log_odds(self.users.features), classes.prior.copy()
-        wanted = np.ceil(_LEAST_HELD * len(odds) * np.exp(prior)).astype(np.int64)
-        for _ in prior:
-            short = np.bincount(odds.argmax(axis=1), minlength=len(prior)) < wanted
-            if not short.any():
-                break
-            index = short.argmax()
-            behind = np.sort(np.delete(odds, index, axis=1).max(axis=1) - odds[:, index])
-            last = behind[wanted[index] - 1]
-            if not (beyond := behind[behind > last + _TIE]).size:
-                break
-            prior[index] += (last + beyond[0]) / 2
-            odds[:, index] += (last + beyond[0]) / 2
+        odds = classes.log_odds(self.users.features)
+        prior = classes.prior + lifts_to_occupy(odds, np.exp(classes.prior))
         return Classes(prior - np.logaddexp.reduce(prior), classes.table)
 
     @cached_property
     def _halves(self) -> tuple[Likelihood, Likelihood]:
         is_even = np.arange(self.users.features.users) % 2 == 0
         return self.users.select(is_even), self.users.select(~is_even)
+
+
+def lifts_to_occupy(odds: Floats, shares: Floats) -> Floats:
+    """(classes,): what to add to ``odds`` (users, classes), for each class to get enough users."""
+    wanted, lifts = np.ceil(_LEAST_HELD * len(odds) * shares).astype(np.int64), 0 * shares
+    for _ in shares:
+        lifted = odds + lifts
+        short = np.bincount(lifted.argmax(axis=1), minlength=len(shares)) < wanted
+        if not short.any():
+            break
+        index = short.argmax()
+        behind = np.sort(np.delete(lifted, index, axis=1).max(axis=1) - lifted[:, index])
+        last = behind[wanted[index] - 1]
+        if not (beyond := behind[behind > last + _TIE]).size:
+            break
+        lifts[index] += (last + beyond[0]) / 2
+    return lifts
+
+
+def sharing(membership: Floats) -> Floats:
+    """(classes, classes): the cosine between two classes' memberships, and -1 on the diagonal."""
+    shared: Floats = membership.T @ membership
+    shared /= np.sqrt(np.outer(shared.diagonal(), shared.diagonal())) + np.finfo(float).tiny
+    np.fill_diagonal(shared, -1)
+    return shared
 
 
 def _em(users: Likelihood, classes: Classes, until: tuple[int, float]) -> Classes:

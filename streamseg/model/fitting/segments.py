@@ -14,7 +14,7 @@ from streamseg.columnar.arrays import Floats, Int16s, Int64s
 from streamseg.model.fitting.blocks import Blocks
 from streamseg.model.fitting.kmeans import Cloud, kmeans
 from streamseg.model.fitting.latent import Classes, run_em
-from streamseg.model.fitting.mixture import Mixtures
+from streamseg.model.fitting.mixture import SPARE, Mixtures
 from streamseg.model.fitting.projection import Projection
 from streamseg.model.fitting.segment_count import (
     MOST_SEGMENTS,
@@ -26,8 +26,6 @@ from streamseg.model.model import Model
 from streamseg.model.sample import Sample
 from streamseg.settings import Settings
 
-_SPARE = 4
-"""Clusters to spare at the start of a search: enough for the largest segments to be split twice."""
 _KMEANS_STARTS = 10
 """Where the likelihood cannot choose, k-means' own best is the most accurate start."""
 _SIGNIFICANT = 2.0
@@ -149,7 +147,7 @@ class _Search:
         self._few = projection.cloud.head(projection.consulted.features.users)
         self._mixtures = Mixtures(projection.consulted)
         self._can_judge = len(self._few.norms) >= FEWEST_USERS
-        self._found = self._mixtures.descend(self._start(most + _SPARE), via=most)
+        self._found = self._mixtures.descend(self._start(most + SPARE), via=most)
         self._held_out = cache(lambda count: self._mixtures.held_out(self._found[count]))
 
     def has_distinct(self, count: int) -> bool:
@@ -172,7 +170,7 @@ class _Search:
         mixtures, everyone = self._mixtures, Mixtures(self._projection.evidence)
         best = mixtures.settled(self._start(count, _KMEANS_STARTS))
         if count > 1 and self._can_judge:
-            again = mixtures.descend(self._start(count + _SPARE), least=count)
+            again = mixtures.descend(self._start(count + SPARE), least=count)
             for other in (one[count] for one in (self._found, again) if count in one):
                 best = self._better(best, mixtures.settled(other))
         if incumbent and len(incumbent.classes.prior) >= count and self._can_judge:

@@ -21,7 +21,10 @@ from streamseg.model.pools.cells import Cells, Kept
 from streamseg.model.sample import UNASSIGNED, Choices
 
 _BY_USER = ("segment", "placed", "deferred", "choice_sums")
+AXES = dict.fromkeys(_BY_USER, "users") | {"choosers": "items"}
+"""The large arrays of a ``dump``, and what their rows stand for."""
 _SAVED = (*_BY_USER, "members", "centroids", "sums", "clock")
+_LEARNT = ("choosers", "mean_chooser")
 _LEAST_RATE = 1e-4
 """What is expected of a label that the model has not seen."""
 _COMPARED = 200_000
@@ -70,6 +73,8 @@ def idle_arrays(ids: Sequence[int] = (0,), rank: int = 1, plain: int = 0) -> Ass
 
 def _class_gaps(model: Model) -> Floats:
     """The variance under the pool of what one label adds to the log-odds between two classes."""
+    if model.choices:
+        return np.zeros((len(model.ids),) * 2)
     weight, rates = model.summary.observations.sum(axis=0), model.rates[:, :, None]
     odds = model.classes.table[:, : len(model.labels)]
     odds = (odds - (rates * odds).sum(axis=1, keepdims=True)) * np.sqrt(
@@ -99,15 +104,15 @@ class Assigner:
             shares=summary.users / summary.users.sum(),
             credited=np.zeros((len(model.categories) + 1, len(model.ids), 0)),
             credited_events=credited_events(summary.busy_events) if summary.busy_events else np.inf,
-            by_likelihood=model.by_likelihood,
+            by_likelihood=model.by_likelihood or bool(model.choices),
             refined=model.refined,
         )
         arrays.centroids[:] = model.centroids[:, :rank]
         expand(arrays.centroids, arrays.terms)
-        arrays.anchors[:, :-1] = arrays.terms[:, :-1]
+        arrays.anchors[:] = np.nan_to_num(arrays.terms, posinf=0)
         self._rows = {name: row for row, name in enumerate(model.categories)}
         self._unnamed_row = len(model.categories) - 1 if model.has_rare_row else -1
-        self._users = self._items = self._categories = 0
+        self._users = self._items = self._found_items = self._categories = 0
         self._columns: Int64s = np.zeros(0, np.int64)
         self._odds = arrays.tables
 
@@ -146,7 +151,7 @@ class Assigner:
 
     def find_items(self, items: Ids) -> None:
         """Find the model's rows for the engine's new items, before any choice of them counts."""
-        model, known, tables = self.model.choices, self._items, self.arrays.choices
+        model, known, tables = self.model.choices, self._found_items, self.arrays.choices
         if model is None or len(items) == known:
             return
         row = with_room(tables.item_row, len(items))
@@ -155,8 +160,9 @@ class Assigner:
         else:  # the engine may have millions, so it is searched for the model's few
             found = items.find(model.names)
             row[:], row[found[found >= 0]] = -1, np.flatnonzero(found >= 0)
-        self._items = len(items)
-        self.arrays = self.arrays._replace(choices=tables._replace(item_row=row))
+        self._items = self._found_items = len(items)
+        tables = tables._replace(item_row=row, choosers=with_room(tables.choosers, len(items)))
+        self.arrays = self.arrays._replace(choices=tables)
 
     @cached_property
     def _item_rows(self) -> Ids:
@@ -177,6 +183,8 @@ class Assigner:
         """A copy for a selection from the ledger, which has these categories and labels."""
         saved = self.dump(copies=False)
         saved["credited_by_row"] = saved["credited_by_row"].take(kept.labels, axis=2)
+        if "choosers" in saved:
+            saved["choosers"] = saved["choosers"].take(kept.items, axis=0)
         other = Assigner.load(self.model, categories, labels, saved)
         dropped = other.segment != UNASSIGNED
         dropped[kept.users] = False
@@ -229,7 +237,11 @@ class Assigner:
         """All that ``load`` needs to carry on exactly. Without ``copies``, as views."""
         rows = dict.fromkeys(_BY_USER, self._users)
         arrays = {name: getattr(self.arrays, name)[: rows.get(name)] for name in _SAVED}
-        if not self.model.choices:
+        if self.model.choices:
+            tables = self.arrays.choices
+            arrays["choosers"] = tables.choosers[: self._items]
+            arrays["mean_chooser"] = tables.mean_chooser
+        else:
             del arrays["choice_sums"]
         arrays["credited_by_row"] = self.arrays.credited
         return {name: array.copy() if copies else array for name, array in arrays.items()}
@@ -241,6 +253,10 @@ class Assigner:
         assigner = cls(model)
         arrays = {"choice_sums": np.zeros((len(arrays["segment"]), 0), np.float32)} | arrays
         saved: dict[str, Any] = {name: np.array(arrays[name]) for name in _SAVED}
+        if model.choices:
+            learnt: dict[str, Any] = {name: np.array(arrays[name]) for name in _LEARNT}
+            saved["choices"] = assigner.arrays.choices._replace(**learnt)
+            assigner._items = len(learnt["choosers"])
         assigner.arrays = assigner.arrays._replace(**saved)
         expand(assigner.arrays.centroids, assigner.arrays.terms)
         assigner.reserve(len(assigner.segment), categories, labels)

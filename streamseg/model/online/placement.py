@@ -8,7 +8,14 @@ import numpy as np
 from streamseg.columnar.arrays import Bytes, Float32s, Floats, Int16s, Int32s, Int64s
 from streamseg.columnar.jit import brief_kernel, inlined, kernel, prefetch
 from streamseg.columnar.slots import AHEAD
-from streamseg.model.choices.online import SHARPENING, ChoiceArrays, add_choice, write_position
+from streamseg.model.choices.online import (
+    ChoiceArrays,
+    add_rating,
+    learn_choice,
+    row_of,
+    write_odds,
+    write_position,
+)
 from streamseg.model.online.foldin import FoldInTables, fold_in
 from streamseg.model.online.minibatch import (
     BATCH,
@@ -70,9 +77,10 @@ class AssignerArrays(NamedTuple):
     rates: Floats
     """(model's categories + 1, labels): the pool's, and last the ones for a new category."""
     tables: FoldInTables
-    """To a point unless ``refined``, and then to log-odds if ``by_likelihood``."""
+    """To a point unless ``refined``, and then to the classes' log-odds if the model uses those."""
     choices: ChoiceArrays
     by_likelihood: bool
+    """Whether folding in gives log-odds, as it always does for choices."""
     refined: bool
     work: Floats
     """Scratch for one user's point and log-odds."""
@@ -88,6 +96,7 @@ def warm(assigner: AssignerArrays, user: Any, item: Any) -> None:
         prefetch(assigner.choice_sums, user)
         prefetch(assigner.choice_sums, user + 1)
         prefetch(assigner.choices.item_row, item)
+        prefetch(assigner.choices.choosers, item)
 
 
 @inlined
@@ -96,10 +105,13 @@ def choose(
 ) -> None:
     """Move a user by a choice whose label was ``old``, or -1 if it is their first of the item."""
     if assigner.choice_sums.shape[1] and old != new:
-        row = assigner.tables.row[category]
-        if old >= 0:
-            add_choice(assigner.choices, assigner.choice_sums, user, item, row, old, -1)
-        add_choice(assigner.choices, assigner.choice_sums, user, item, row, new, 1)
+        tables, sums = assigner.choices, assigner.choice_sums
+        row = row_of(tables, item, assigner.tables.row[category])
+        if old < 0:
+            learn_choice(tables, sums, user, item, row)
+        else:
+            add_rating(tables, sums, user, row, old, -1)
+        add_rating(tables, sums, user, row, new, 1)
 
 
 @inlined
@@ -194,19 +206,14 @@ def confidences(
 
 @brief_kernel
 def choice_confidences(assigner: AssignerArrays, cells: Cells, users: Int32s, out: Floats) -> None:
-    """As ``confidences``, from the distances to the centroids. The scratch is like ``work``."""
-    width, terms = assigner.terms.shape[1], assigner.terms
-    point, odds = out[len(users) : len(users) + width], out[len(users) + width :]
+    """As ``confidences``, for a model of choices. The scratch is like ``work``."""
+    work = out[len(users) :]
     for entry in range(len(users)):
         out[entry], user = np.nan, users[entry]
         if assigner.segment[user] != UNASSIGNED:
-            _fold_in(assigner, cells, user, point)
-            made = assigner.choice_sums[user, assigner.choice_sums.shape[1] - 1]
-            sharpness = assigner.choices.sharpness * max(made, 1) ** SHARPENING / point[width - 1]
-            for index in range(len(odds)):
-                odds[index] = 0.0
-                for axis in range(width):
-                    odds[index] -= sharpness * point[axis] * terms[index, axis]
+            _fold_in(assigner, cells, user, work)
+            follow(work, assigner.terms, assigner.anchors)
+            odds = work[assigner.terms.shape[1] :]
             out[entry] = _posterior(odds, assigner.index_of[assigner.segment[user]])
 
 
@@ -226,6 +233,7 @@ def _fold_in(assigner: AssignerArrays, cells: Cells, user: Any, work: Floats) ->
         # The point is not yet divided by its last entry, so these coordinates are not either.
         at, size = assigner.tables.by_feature.shape[1], work[assigner.terms.shape[1] - 1]
         write_position(assigner.choices, assigner.choice_sums, user, work, at, size)
+        write_odds(assigner.choices, assigner.choice_sums, user, work)
 
 
 @inlined

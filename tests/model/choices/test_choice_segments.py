@@ -21,13 +21,31 @@ def table(rows):
     return pa.table(dict(zip(("user", "item", "label"), zip(*rows, strict=True), strict=False)))
 
 
-@pytest.mark.parametrize(("shares", "gap"), [(None, 2), ((60, 25, 10, 5), 8)])
-def test_auto_finds_planted_tastes(shares, gap):
-    """The nearest centroid takes no account of the segments' sizes, which costs some points."""
-    made = simulate_tastes(shares=shares)
+@pytest.mark.parametrize(
+    "shape",
+    [{}, {"shares": (60, 25, 10, 5)}, {"segments": 3, "shares": (90, 8, 2), "focus": 0.8}],
+    ids=["equal", "unequal", "one large"],
+)
+def test_auto_finds_planted_tastes(shape):
+    made = simulate_tastes(**shape)
     engine = fitted(made.log)
-    assert len(engine.model.ids) == 4
-    assert accuracy(engine, made.truth) > 100 * made.bayes - gap
+    assert len(engine.model.ids) == shape.get("segments", 4)
+    assert accuracy(engine, made.truth) > 100 * made.bayes - 2
+
+
+def test_users_who_differ_in_ever_fainter_ways_go_to_the_nearest_centroid():
+    random = np.random.default_rng(0)
+    tastes = random.normal(size=(2000, 20)) * 0.9 ** np.arange(20) @ random.normal(size=(20, 300))
+    item = np.argsort(-tastes / 2 - random.gumbel(size=tastes.shape))[:, :20]
+    log = pa.table({"user": np.repeat(np.arange(2000), 20), "item": item.ravel()})
+    assert not fitted(log).model.choices.has_classes
+
+
+def test_unequal_tastes_keep_their_shares_between_snapshots():
+    made = simulate_tastes(shares=(60, 25, 10, 5))
+    half = len(made.log) // 2
+    engine = feed(fitted(made.log[:half], segments=4), made.log[half:])
+    assert accuracy(engine, made.truth) > 100 * made.bayes - 4
 
 
 @pytest.mark.parametrize(("items", "events"), [(1200, 20), (60, 40), (50_000, 5)])

@@ -1,5 +1,7 @@
 """Between snapshots, each event moves its user."""
 
+from collections import defaultdict
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -48,6 +50,30 @@ def test_a_new_item_counts_as_its_category():
     assert order(engine, "lost", ["unheard of"], "nowhere").segment is not None
 
 
+def test_a_new_item_learns_its_row_from_its_first_buyers_and_keeps_it():
+    engine = shop()
+    for number in range(5):
+        bakers = order(engine, f"baker {number}", [*BAKING, "whisk"]).segment
+        campers = order(engine, f"camper {number}", [*CAMPING, "tent"]).segment
+    engine.forget(["u0"])
+    engine = restarted(engine)
+    assert order(engine, "ann", ["whisk"]).segment == bakers != campers
+    assert order(engine, "bob", ["tent"]).segment == campers
+
+
+def test_a_model_of_two_choices_a_user_gets_better_without_a_snapshot():
+    made = simulate_tastes()
+    eighth = len(made.log) // 8
+    engine = feed(shop(made.log[:eighth], segments=4), made.log[eighth:])
+    assert accuracy(engine, made.truth) > 80
+
+
+def test_a_bot_does_not_take_the_items_over():
+    engine = shop(repeats="all")
+    order(engine, "bot", [*BAKING * 200, *CAMPING[:1] * 2000])
+    assert order(engine, "new", CAMPING[:1]).segment == order(engine, "c", CAMPING).segment
+
+
 def test_a_model_of_an_eighth_of_the_log_places_those_who_come_later():
     eighth = len(SHOP.log) // 8
     engine = feed(shop(SHOP.log[:eighth]), SHOP.log[eighth:])
@@ -88,6 +114,7 @@ def test_a_login_brings_the_visitors_choices_to_the_customer():
 
 @pytest.mark.parametrize("repeats", ["latest", "strongest", "all"])
 def test_running_sums_equal_fresh_ones_through_repeats_relabelling_forgetting_and_restarts(repeats):
+    """But for the rows that items learn, which an event adds as they stand then."""
     made = simulate_tastes(users=400, segments=2, items=40, labels="abc", categories=1)
     engine = shop(made.log, by="both", repeats=repeats, labels="a,b,c,d")
     assert engine.model.choices.parts[:, 0].all()
@@ -97,10 +124,48 @@ def test_running_sums_equal_fresh_ones_through_repeats_relabelling_forgetting_an
     engine = restarted(engine)
     engine.learn(batch_of(events[1000:]))
 
-    users = engine.ledger.present_users()
-    running = engine.assigner.arrays.choice_sums[users]
+    users, fixed = engine.ledger.present_users(), int(engine.model.choices.parts[0, 0])
+    running = engine.assigner.arrays.choice_sums[users, fixed:]
     place_again(engine.ledger, engine.assigner, users)
-    assert np.allclose(running, engine.assigner.arrays.choice_sums[users], atol=1e-4)
+    assert np.allclose(running, engine.assigner.arrays.choice_sums[users, fixed:], atol=1e-4)
+
+
+@pytest.mark.parametrize("repeats", ["latest", "strongest", "all"])
+def test_running_sums_of_learnt_rows_equal_a_plain_twins(repeats):
+    made = simulate_tastes(users=400, segments=2, items=40, labels="abc", categories=1)
+    engine = shop(made.log, repeats=repeats, labels="a,b,c,d")
+    model, names = engine.model.choices, engine.ledger.users.names().to_pylist()
+    noise, start = model.parts[0, 1], engine.assigner.arrays.choice_sums.astype(float)
+    sums = defaultdict(lambda: np.zeros(model.dimensions + 1), zip(names, start, strict=False))
+    fitted = dict(
+        zip(model.names.to_pylist(), zip(model.rows, model.popularity, strict=False), strict=True)
+    )
+    choosers, mean = defaultdict(lambda: np.zeros(model.dimensions + 1)), 0
+    had, taught = set(zip(*made.log.select(["user", "item"]).to_pydict().values(), strict=True)), 0
+
+    random = np.random.default_rng(0)
+    events = [(f"u{u}", f"i{i}") for u, i in random.integers((380, 0), (410, 60), (900, 2))]
+    for user, item in events:
+        if repeats != "all" and (user, item) in had:
+            continue
+        had.add((user, item))
+        (*total, made_so_far), (*learnt, since) = sums[user], choosers[item]
+        row, popularity = fitted.get(item, (model.rows[-1], 0))
+        y = np.array(learnt) / (popularity + since + 15)
+        sums[user][:-1] += row * (popularity + 15) / (popularity + since + 15)
+        sums[user] += np.append(1.4 * y * np.sqrt(noise / (y @ y + 1 / 144)), 1)
+        if made_so_far:
+            centred = total / np.sqrt(np.dot(total, total) + noise * made_so_far) - mean
+            choosers[item] += np.append(centred, 1)
+            taught += 1
+            mean += centred / (taught + 100)
+
+    users, items = zip(*events, strict=True)
+    labels, category = random.choice(list("abcd"), 900), made.log["category"].take([0] * 900)
+    log = pa.table({"user": users, "item": items, "label": labels, "category": category})
+    engine = feed(restarted(feed(engine, log[:400])), log[400:])
+    expected = [sums[name] for name in engine.ledger.users.names().to_pylist()]
+    assert np.allclose(engine.assigner.arrays.choice_sums[: len(expected)], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("by", ["choices", "both"])
