@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamseg.columnar.arrays import Arrays, Float32s, Floats
+from streamseg.columnar.jit import kernel
 
 BLOCK = 128
 """ADWIN sees one value for so many events, which keeps Python out of the per-event path."""
@@ -81,9 +82,18 @@ class Drift:
         return False
 
 
+@kernel
 def _has_risen(values: Floats) -> bool:
     """Whether the values after some point are clearly higher than those before it."""
-    before = np.arange(1, len(values))
-    deficit = -np.cumsum(values - values.mean())[:-1]
-    error = np.sqrt(values.var() * before * (len(values) - before) / len(values))
-    return bool((deficit > _SUSPECT * error).any())
+    count, total, squares = len(values), 0.0, 0.0
+    for value in values:
+        total += value
+    mean = total / count
+    for value in values:
+        squares += (value - mean) ** 2
+    deficit, bar = 0.0, _SUSPECT**2 * squares / count**2
+    for before in range(1, count):
+        deficit += mean - values[before - 1]
+        if deficit > 0 and deficit**2 > bar * before * (count - before):
+            return True
+    return False

@@ -1,5 +1,7 @@
 """A snapshot's passes, with events between their slices; and what a sample holds."""
 
+import gc
+import weakref
 from dataclasses import replace
 from itertools import pairwise
 
@@ -106,3 +108,19 @@ def test_item_has_the_title_that_most_events_gave_it():
     engine.compact()
     assert engine.sample().items.title.to_pylist() == ["Teacup"]
     assert engine.ledger.titles.texts.names().to_pylist() == ["Teacup"]
+
+
+@pytest.mark.parametrize("by", ["labels", "both"])
+def test_a_fit_leaves_its_sample_to_be_freed_at_once(by):
+    """The service seldom collects cycles, and a sample is tens of MB of users' data."""
+    engine = engine_with(by=by)
+    engine.learn(batch_of(random_events(np.random.default_rng(0), 2000, users=150, items=80)))
+    sample = engine.sample()
+    keys = weakref.ref(sample.keys)
+    gc.disable()
+    try:
+        fit(sample, engine.settings, engine.model)
+        del sample
+        assert keys() is None
+    finally:
+        gc.enable()

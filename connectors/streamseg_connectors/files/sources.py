@@ -19,7 +19,7 @@ from streamseg_connectors.errors import UnusableInputError
 
 STDIN = "-"
 
-BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = 2 << 20
 """How much of a file is read and parsed at a time."""
 
 MAX_EXPANSION = 300

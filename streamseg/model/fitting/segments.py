@@ -145,10 +145,11 @@ class _Search:
     def __init__(self, projection: Projection, most: int, random: np.random.Generator) -> None:
         self._projection, self._most, self._random = projection, most, random
         self._few = projection.cloud.head(projection.consulted.features.users)
-        self._mixtures = Mixtures(projection.consulted)
+        self._mixtures = mixtures = Mixtures(projection.consulted)
         self._can_judge = len(self._few.norms) >= FEWEST_USERS
-        self._found = self._mixtures.descend(self._start(most + SPARE), via=most)
-        self._held_out = cache(lambda count: self._mixtures.held_out(self._found[count]))
+        self._found = found = mixtures.descend(self._start(most + SPARE), via=most)
+        # Through `self`, this would be a cycle, which keeps the sample in memory after the fit.
+        self._held_out = cache(lambda count: mixtures.held_out(found[count]))
 
     def has_distinct(self, count: int) -> bool:
         """Whether so many users differ in the projection."""
