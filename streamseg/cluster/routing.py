@@ -59,7 +59,7 @@ class Owner(Protocol):
 
     async def lookups(self, users: Mapping[int, Sequence[str]]) -> Found: ...
 
-    async def statistics(self, shards: Sequence[int]) -> SegmentStatistics: ...
+    async def statistics(self, shards: Sequence[int], *, brief: bool) -> SegmentStatistics: ...
 
     async def members(
         self, shards: Sequence[int], segment: int, after: str, limit: int
@@ -109,10 +109,10 @@ class ClusterSource:
         by_user = {lookup.user: lookup for lookup in found}
         return version, [by_user.get(user) for user in users]
 
-    async def statistics(self) -> SegmentStatistics:
+    async def statistics(self, *, brief: bool = False) -> SegmentStatistics:
         return await self._gather(
             self._all_shards(),
-            lambda owner, shards: owner.statistics(shards),
+            lambda owner, shards: owner.statistics(shards, brief=brief),
             join_statistics,
         )
 
@@ -194,8 +194,9 @@ class LocalShards:
             parts.append((version, list(filter(None, found))))
         return join_lookups(parts)
 
-    async def statistics(self, shards: Sequence[int]) -> SegmentStatistics:
-        return join_statistics([await self._source(shard).statistics() for shard in shards])
+    async def statistics(self, shards: Sequence[int], *, brief: bool) -> SegmentStatistics:
+        sources = map(self._source, shards)
+        return join_statistics([await source.statistics(brief=brief) for source in sources])
 
     async def members(self, shards: Sequence[int], segment: int, after: str, limit: int) -> Page:
         pages = [await self._source(shard).members(segment, after, limit) for shard in shards]
@@ -254,6 +255,7 @@ class _Question(BaseModel):
     about: Literal["users", "statistics", "members"]
     shards: Annotated[dict[int, list[str]], Field(min_length=1)]
     """With the users to look up in each."""
+    brief: bool = False
     segment: int = 0
     after: str = ""
     limit: Annotated[int, Field(ge=1)] = 1
@@ -279,7 +281,8 @@ async def _answer(asked: _Question, local: Owner) -> Response:
         return reply(await local.lookups(asked.shards))
     if asked.about == "members":
         return reply(await local.members(shards, asked.segment, asked.after, asked.limit))
-    return Response(await asyncio.to_thread(dump_statistics, await local.statistics(shards)))
+    statistics = await local.statistics(shards, brief=asked.brief)
+    return Response(await asyncio.to_thread(dump_statistics, statistics))
 
 
 def _open_client(token: str | None) -> httpx.AsyncClient:
@@ -300,8 +303,8 @@ class Peer:
         version, found = orjson.loads(await self._ask("users", users))
         return version, [Lookup(**fields) for fields in found]
 
-    async def statistics(self, shards: Sequence[int]) -> SegmentStatistics:
-        content = await self._ask("statistics", dict.fromkeys(shards, ()))
+    async def statistics(self, shards: Sequence[int], *, brief: bool) -> SegmentStatistics:
+        content = await self._ask("statistics", dict.fromkeys(shards, ()), brief=brief)
         return await asyncio.to_thread(load_statistics, content)
 
     async def members(self, shards: Sequence[int], segment: int, after: str, limit: int) -> Page:

@@ -58,8 +58,8 @@ class SavedCluster:
     def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]:
         return self.version, [self.lookup(user) for user in users]
 
-    def statistics(self) -> SegmentStatistics:
-        return SegmentStatistics.sum([shard.statistics() for shard in self._shards])
+    def statistics(self, *, brief: bool = False) -> SegmentStatistics:
+        return SegmentStatistics.sum([shard.statistics(brief=brief) for shard in self._shards])
 
     def members(self, segment: int) -> tuple[int, pa.Array] | None:
         parts = [found[1] for shard in self._shards if (found := shard.members(segment))]

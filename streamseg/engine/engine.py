@@ -336,7 +336,8 @@ class Engine:
         segments[found >= 0] = answers.segments_of(self.assigner, found[found >= 0])
         return segments
 
-    def statistics(self) -> SegmentStatistics:
+    def statistics(self, *, brief: bool = False) -> SegmentStatistics:
+        """``brief`` ones lack the figures that take a pass over all users."""
         with self.lock:
             assigner, users = self.assigner, self.ledger.user_count
             sizes, credited = (
@@ -346,7 +347,7 @@ class Engine:
                 self.events, users, sizes, self.model, credited, self.history
             )
             cells, events = self.ledger.cells, self.ledger.accumulators.events
-        return counted.with_members(assigner, cells, events)
+        return counted if brief else counted.with_members(assigner, cells, events)
 
     def item_count(self) -> int:
         self.compact()

@@ -249,7 +249,7 @@ def _add_segment_routes(app: FastAPI, source: Source) -> None:
         segment: _SegmentId, limit: Annotated[int, Query(ge=1, le=schema.MAX_PAGE)] = MOST_ITEMS
     ) -> Response:
         """The items that set a segment apart. There are none under `--by labels`."""
-        model = (await source.statistics()).model
+        model = (await source.statistics(brief=True)).model
         if model is None or segment not in model.ids:
             return _no_segment(segment)
         choices = model.choices

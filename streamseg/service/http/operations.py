@@ -36,7 +36,8 @@ def add_operation_routes(
         text = await asyncio.to_thread(generate_latest, registry)
         # A worker's own metrics matter most just when a shard is out of reach.
         with suppress(NotReadyError, TimeoutError):
-            text += _segment_metrics(await asyncio.wait_for(source.statistics(), timeout=2))
+            statistics = await asyncio.wait_for(source.statistics(brief=True), timeout=2)
+            text += _segment_metrics(statistics)
         return Response(text, media_type=_PROMETHEUS_TEXT)
 
 

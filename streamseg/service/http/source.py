@@ -48,7 +48,7 @@ class Source(Protocol):
 
     async def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]: ...
 
-    async def statistics(self) -> SegmentStatistics: ...
+    async def statistics(self, *, brief: bool = False) -> SegmentStatistics: ...
 
     async def members(self, segment: int, after: str, limit: int) -> tuple[int, list[str]] | None:
         """The segment's first ids above ``after``, or None if there is no such segment."""
@@ -61,7 +61,7 @@ class Readable(Protocol):
 
     def lookups(self, users: Sequence[str]) -> tuple[int, list[Lookup | None]]: ...
 
-    def statistics(self) -> SegmentStatistics: ...
+    def statistics(self, *, brief: bool = False) -> SegmentStatistics: ...
 
     def members(self, segment: int) -> tuple[int, pa.Array] | None: ...
 
@@ -83,8 +83,8 @@ class EngineSource:
             return self._engine.lookups(users)
         return await asyncio.to_thread(self._engine.lookups, users)
 
-    async def statistics(self) -> SegmentStatistics:
-        return await asyncio.to_thread(self._engine.statistics)
+    async def statistics(self, *, brief: bool = False) -> SegmentStatistics:
+        return await asyncio.to_thread(self._engine.statistics, brief=brief)
 
     async def members(self, segment: int, after: str, limit: int) -> tuple[int, list[str]] | None:
         return await asyncio.to_thread(self._page, segment, after, limit)

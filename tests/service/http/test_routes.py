@@ -7,6 +7,7 @@ import pytest
 from openapi_spec_validator import validate
 
 from streamseg.engine.engine import Engine
+from streamseg.engine.statistics import SegmentStatistics
 from streamseg.service.http.source import Status
 from streamseg.settings import Settings
 from tests.support.cluster import batch_of
@@ -162,6 +163,11 @@ def test_metrics_count_lookups_and_segment_sizes(engine, connect):
     lines = client.get("/metrics").text.splitlines()
     assert 'streamseg_lookup_seconds_count{kind="single"} 2.0' in lines
     assert f'streamseg_segment_users{{segment="2"}} {engine.statistics().sizes[2]}.0' in lines
+
+
+def test_a_scrape_takes_no_pass_over_all_users(engine, connect, monkeypatch):
+    monkeypatch.delattr(SegmentStatistics, "with_members")
+    assert "streamseg_segment_users" in connect(engine).get("/metrics").text
 
 
 def test_the_schema_is_valid_lists_the_public_routes_and_describes_the_answers(engine, connect):
