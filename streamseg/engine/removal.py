@@ -68,6 +68,8 @@ def _withdraw(engine: "Engine", rows: Int64s, cause: Cause) -> None:
         engine.touch(some)
         with _changing(engine, everyone[-1], cause):
             ledger.withdraw(some)
+            if engine.assigner is not None:  # their users' positions cannot be taken out alone
+                engine.assigner.unlearn(ledger.copies.rows[ledger.keys.rows[some, 1], 0])
     if ledger.has_links:
         users = np.concatenate(everyone)
         with engine.lock:

@@ -22,6 +22,7 @@ import pyarrow as pa
 from streamseg.columnar.arrays import Arrays, Bools, Int32s
 from streamseg.columnar.slices import Slices
 from streamseg.engine.engine import Engine
+from streamseg.engine.ingest import place_again
 from streamseg.events.batch import NO_TIME
 from streamseg.events.values.labels import label_order
 from streamseg.model.fitting.fit import fit
@@ -253,4 +254,18 @@ def merge(shards: Sequence[Engine]) -> Engine:
     whole.rescore()
     if newest.model:
         whole.adopt(newest.model)
+        if newest.model.choices:
+            _learn_from(whole, [shard for shard in shards if shard.version == newest.version])
     return whole
+
+
+def _learn_from(whole: Engine, shards: Sequence[Engine]) -> None:
+    """Place everyone again, with the rows that items have learnt in these shards."""
+    ledger, assigner, users = whole.ledger, whole.assigner, whole.ledger.present_users()
+    assert assigner is not None
+    assigner.remove(users)
+    assigner.learn_from(
+        [(s.assigner, ledger.items.find(s.ledger.items.names())) for s in shards if s.assigner]
+    )
+    place_again(ledger, assigner, users)
+    assigner.take_over(None)

@@ -31,11 +31,12 @@ _LENGTH = 1.4
 """The most that a learnt row can reach, as a multiple of a usual row's length."""
 _CHANCE = 1 / 12**2
 """The y'y from which a learnt row nears that length. Half or twice the root does about as well."""
-_HEAVY = 100.0
+_HEAVY = 20.0
 """A user with more choices teaches each item that much less, so that a bot cannot lead."""
-_MEAN_OF = 100.0, 2000.0
-"""The mean position starts as that of so many choices at the pool, and follows the last so many.
-Without it, all rows would drift towards the most active segment."""
+_AT_THE_POOL = 0.05
+"""The mean position starts as if this share of the fit's choices had been made at the pool. With
+far more, all rows drift towards the most active segment. With none, what today's users have in
+common is lost, and their items point to segments of long ago."""
 
 
 @dataclass(frozen=True)
@@ -82,16 +83,16 @@ class ChoiceModel:
     def arrays(self) -> "ChoiceArrays":
         """For an engine that has no items or labels yet."""
         popularity = np.pad(self.popularity, (0, len(self.rows) - len(self.popularity)))
-        width = int(self.parts[0, 0]) + 1
+        dimensions, at_the_pool = int(self.parts[0, 0]), _AT_THE_POOL * float(popularity.sum()) + 1
         return no_choices()._replace(
             rows=np.column_stack([self.rows, self.mean_rating, popularity]),
             first_category=len(self.names),
             parts=self.parts,
             sharpness=self.sharpness,
             odds=self.odds,
-            choosers=np.zeros((0, width if width > 1 else 0), np.float32),
-            mean_chooser=np.zeros(width),
-            work=np.zeros(width),
+            choosers=np.zeros((0, dimensions + 1 if dimensions else 0), np.float32),
+            mean_chooser=np.append(np.zeros(dimensions), at_the_pool),
+            work=np.zeros(dimensions),
         )
 
 
@@ -110,7 +111,7 @@ class ChoiceArrays(NamedTuple):
     odds: Floats
     choosers: Float32s
     """(items, first part's dimensions + 1): since the snapshot, the sum of the centred positions
-    of those who chose each item, and their number."""
+    of those who chose each item, and their number. Without a first part it has no columns."""
     mean_chooser: Floats
     """(first part's dimensions + 1,): the mean that centres them, and the choices behind it."""
     work: Floats
@@ -144,16 +145,17 @@ def row_of(tables: ChoiceArrays, item: Any, category: Any) -> Any:
 def add_choice(tables: ChoiceArrays, sums: Float32s, user: Any, item: Any, row: Any) -> None:
     """Add an item's first part to ``sums`` (users, dimensions + 1), whose last column counts."""
     sums[user, sums.shape[1] - 1] += 1
-    split = tables.choosers.shape[1] - 1
-    if split < 0:
+    axes = tables.choosers.shape[1] - 1
+    if axes < 0:
         return
-    fitted = ITEM_PRIOR + (tables.rows[row, tables.rows.shape[1] - 1] if row >= 0 else 0.0)
-    everyone = fitted + tables.choosers[item, split]
+    popularity = tables.rows[row, tables.rows.shape[1] - 1] if row >= 0 else 0.0
+    fitted = ITEM_PRIOR + popularity
+    everyone = fitted + tables.choosers[item, axes]
     squares = _CHANCE * everyone**2
-    for axis in range(split):
+    for axis in range(axes):
         squares += tables.choosers[item, axis] ** 2
     scale, share = _LENGTH * math.sqrt(tables.parts[0, 1] / squares), fitted / everyone
-    for axis in range(split):
+    for axis in range(axes):
         own = share * tables.rows[row, axis] if row >= 0 else 0.0
         sums[user, axis] += own + scale * tables.choosers[item, axis]
 
@@ -161,21 +163,21 @@ def add_choice(tables: ChoiceArrays, sums: Float32s, user: Any, item: Any, row: 
 @inlined
 def learn_choice(tables: ChoiceArrays, sums: Float32s, user: Any, item: Any, row: Any) -> None:
     """As ``add_choice``, after which the item learns from where its user was before."""
-    split, made = tables.choosers.shape[1] - 1, sums[user, sums.shape[1] - 1]
-    scale = 1 / _length(tables, sums, user, 0, 0, split)
-    for axis in range(split):
+    axes, made = tables.choosers.shape[1] - 1, sums[user, sums.shape[1] - 1]
+    scale = 1 / _length(tables, sums, user, 0, 0, axes)
+    for axis in range(axes):
         tables.work[axis] = scale * sums[user, axis]
     add_choice(tables, sums, user, item, row)
-    if split < 0 or made == 0:
+    if axes < 0 or made == 0:
         return
     weight, mean = min(_HEAVY / made, 1.0), tables.mean_chooser
-    mean[split] = min(mean[split] + weight, _MEAN_OF[1] - _MEAN_OF[0])
-    rate = weight / (mean[split] + _MEAN_OF[0])
-    for axis in range(split):
+    mean[axes] += weight
+    rate = weight / mean[axes]
+    for axis in range(axes):
         centred = tables.work[axis] - mean[axis]
         tables.choosers[item, axis] += weight * centred
         mean[axis] += rate * centred
-    tables.choosers[item, split] += weight
+    tables.choosers[item, axes] += weight
 
 
 @inlined

@@ -159,8 +159,10 @@ class _Search:
         if self._is_noise:
             return 1
         if self._mixtures and not self._labels:  # label rates can put several groups on one line
-            counts = self._directions, self._most, 0 if present is None else len(present)
-            if (count := count_classes(self._held_out, self._mixtures, *counts)) >= counts[0]:
+            current = 0 if present is None else len(present)
+            held_out, directions = self._held_out, self._directions
+            count = count_classes(held_out, self._mixtures, directions, self._most, current)
+            if count >= directions:
                 return count
         if needed or self._mixtures:
             return self._held_out.count(self.cloud, self._most, present, random)

@@ -112,7 +112,8 @@ class Assigner:
         arrays.anchors[:] = np.nan_to_num(arrays.terms, posinf=0)
         self._rows = {name: row for row, name in enumerate(model.categories)}
         self._unnamed_row = len(model.categories) - 1 if model.has_rare_row else -1
-        self._users = self._items = self._found_items = self._categories = 0
+        self._users = self._items = self._categories = 0
+        self._found_items = 0  # of `_items`, whose rows in the model are not saved but found again
         self._columns: Int64s = np.zeros(0, np.int64)
         self._odds = arrays.tables
 
@@ -178,6 +179,26 @@ class Assigner:
     def remove(self, users: Int32s) -> None:
         """Take users out of their segments and centroids."""
         placement.remove_all(self.arrays, np.ascontiguousarray(users, np.int32))
+
+    def unlearn(self, items: Int32s) -> None:
+        """Drop what these items have learnt since the snapshot."""
+        if self.model.choices:
+            self.arrays.choices.choosers[items] = 0
+
+    def learn_from(self, others: Sequence[tuple["Assigner", Int32s]]) -> None:
+        """Take the mean of others' centroids and learnt rows, given their items' ids here or -1.
+
+        A sum would count again and again what shards were all given when they were split.
+        """
+        tables, holders = self.arrays.choices, np.zeros((len(self.arrays.choices.choosers), 1))
+        for other, items in others:
+            known = np.flatnonzero(items >= 0)
+            tables.choosers[items[known]] += other.arrays.choices.choosers[known]
+            holders[items[known]] += 1
+        tables.choosers[:] /= np.maximum(holders, 1)
+        tables.mean_chooser[:] = np.mean([one.arrays.choices.mean_chooser for one, _ in others], 0)
+        self.arrays.centroids[:] = np.mean([one.arrays.centroids for one, _ in others], 0)
+        expand(self.arrays.centroids, self.arrays.terms)
 
     def select(self, kept: Kept, categories: Sequence[str], labels: Sequence[str]) -> "Assigner":
         """A copy for a selection from the ledger, which has these categories and labels."""

@@ -9,6 +9,7 @@ import pytest
 from benchmarks.accuracy.runs import accuracy, feed, replayed, segments
 from streamseg.engine.engine import Engine
 from streamseg.engine.ingest import place_again
+from streamseg.engine.sharding import merge, split
 from streamseg.simulation import simulate_tastes
 from tests.support.reference import batch_of, engine_with, random_events, restarted
 
@@ -66,6 +67,34 @@ def test_a_model_of_two_choices_a_user_gets_better_without_a_snapshot():
     eighth = len(made.log) // 8
     engine = feed(shop(made.log[:eighth], segments=4), made.log[eighth:])
     assert accuracy(engine, made.truth) > 80
+
+
+def test_what_a_forgotten_user_taught_goes_with_them():
+    engine = shop()
+    order(engine, "first", ["whisk"])
+    order(engine, "ann", [*BAKING, "whisk"])
+    assert engine.dump().arrays["live/choosers"].any()
+    engine.forget(["ann"])
+    assert not engine.dump().arrays["live/choosers"].any()
+
+
+def test_an_item_that_has_expired_starts_afresh_with_or_without_a_restart():
+    engines, start = [shop(window="40d") for _ in range(2)], SHOP.log["time"][0].as_py()
+    later = SHOP.log.set_column(3, "time", pa.array(np.full(len(SHOP.log), start + 45 * 86_400)))
+    for engine in engines:
+        order(engine, "baker", [*BAKING, "whisk"], time=start)
+        feed(engine, later).sweep()
+    engines[1] = restarted(engines[1])
+    one, other = (order(engine, "new", ["whisk"], time=start + 45 * 86_400) for engine in engines)
+    assert one == other
+
+
+def test_what_items_have_learnt_outlasts_resharding():
+    made = simulate_tastes()
+    eighth = len(made.log) // 8
+    engine = feed(shop(made.log[:eighth], segments=4), made.log[eighth:])
+    shards = split(engine, np.arange(engine.ledger.user_count, dtype=np.int32) % 3, 3)
+    assert accuracy(merge(list(shards)), made.truth) > accuracy(engine, made.truth) - 3
 
 
 def test_a_bot_does_not_take_the_items_over():
@@ -156,9 +185,10 @@ def test_running_sums_of_learnt_rows_equal_a_plain_twins(repeats):
         sums[user] += np.append(1.4 * y * np.sqrt(noise / (y @ y + 1 / 144)), 1)
         if made_so_far:
             centred = total / np.sqrt(np.dot(total, total) + noise * made_so_far) - mean
-            choosers[item] += np.append(centred, 1)
-            taught += 1
-            mean += centred / (taught + 100)
+            weight = min(20 / made_so_far, 1)
+            choosers[item] += weight * np.append(centred, 1)
+            taught += weight
+            mean += weight * centred / (taught + model.popularity.sum() / 20 + 1)
 
     users, items = zip(*events, strict=True)
     labels, category = random.choice(list("abcd"), 900), made.log["category"].take([0] * 900)
