@@ -150,7 +150,7 @@ class Engine:
         if self.events % _RELEASE_EVERY == 0:
             release_memory()
         if not live and self.schedule.due_in_log(self.settings, self.clock, self.drift.detected()):
-            self._refit(finish(self._sampling(SAMPLE_USERS)))
+            self._refit(finish(self._sampling(SAMPLE_USERS, at_once=True)))
         elif self.settings.window and self.events >= self.schedule.next_sweep and not self.passes:
             self.sweep()
 
@@ -256,23 +256,23 @@ class Engine:
         return self.schedule.due_live(self.settings, seconds_since_last, self.drift.detected())
 
     def sample(self, most: int = SAMPLE_USERS) -> Sample:
-        return finish(self.sampling(most))
+        return finish(self.sampling(most, at_once=not self.is_live))
 
     def rescore(self) -> None:
-        finish(self.rescoring())
+        finish(self.rescoring(at_once=not self.is_live))
 
     def adopt(self, model: Model) -> None:
         finish(self.adopting(model))
 
-    def sampling(self, most: int = SAMPLE_USERS) -> Slices[Sample]:
+    def sampling(self, most: int = SAMPLE_USERS, *, at_once: bool = False) -> Slices[Sample]:
         """A snapshot's first step: make the scores exact, and copy out what ``fit`` needs."""
-        sample = yield from self._sampling(most)
+        sample = yield from self._sampling(most, at_once=at_once)
         self.clock.warn()
         return sample
 
-    def rescoring(self) -> Slices[None]:
+    def rescoring(self, *, at_once: bool = False) -> Slices[None]:
         """Make every score exact under the current pool."""
-        yield from snapshots.rescoring(self, np.zeros(0, np.int32))
+        yield from snapshots.rescoring(self, np.zeros(0, np.int32), at_once=at_once)
 
     def adopting(self, model: Model, *, fresh: bool = False) -> Slices[None]:
         """A snapshot's last step: place everyone under a model, then swap it in."""
@@ -289,11 +289,11 @@ class Engine:
         if self.on_revision:
             self.on_revision(revision)
 
-    def _sampling(self, most: int) -> Slices[Sample]:
+    def _sampling(self, most: int, *, at_once: bool) -> Slices[Sample]:
         self.sweep()
         self.schedule.snapshot_taken(self.ledger.observation_count(), self.clock)
         self.drift.restart()
-        return (yield from snapshots.sampling(self, most))
+        return (yield from snapshots.sampling(self, most, at_once=at_once))
 
     def _refit(self, sample: Sample, *, fresh: bool = False) -> None:
         if len(sample.keys):

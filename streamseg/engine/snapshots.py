@@ -21,7 +21,7 @@ from streamseg.model.online.assigner import Assigner
 from streamseg.model.sample import UNASSIGNED, Sample, fit_noise
 from streamseg.state.ledger import Ledger
 from streamseg.state.packing import touch_scores
-from streamseg.state.rescoring import rescore
+from streamseg.state.rescoring import rescore, rescore_all
 from streamseg.state.sampling import Draw, choose_users
 
 if TYPE_CHECKING:
@@ -64,37 +64,43 @@ def _restarting(
 
 
 @_restarting
-def rescoring(engine: "Engine", sampled: Int32s) -> Slices[Floats]:
-    """Make every score exact under the pool. Returns the ``Sample.noise`` of ``sampled``."""
+def rescoring(engine: "Engine", sampled: Int32s, *, at_once: bool) -> Slices[Floats]:
+    """Make every score exact under the pool. Returns the ``Sample.noise`` of ``sampled``.
+
+    ``at_once`` is faster, for a caller who has no events or lookups to serve meanwhile.
+    """
     ledger, noise = engine.ledger, np.zeros((0, 0, 0))
     ledger.update_entropy()
     if not ledger.pool.kind.has_sums:
         return noise
-    yield from _indexing(ledger)
+    if not at_once:
+        yield from _indexing(ledger)
     in_sample = np.zeros(len(ledger.users), np.bool_)
     everyone = ledger.present_users()
     in_sample[sampled[sampled < len(in_sample)]] = True
     yield
-    # A service's lookups wait for the lock, so there it is held no longer than for a tick.
-    parts = _slices(ledger.accumulators.events[everyone], MAX_TICK if engine.is_live else _SLICE)
+    # Lookups wait for the lock, so it is held no longer than for a tick.
+    parts = [slice(None)] if at_once else _slices(ledger.accumulators.events[everyone], MAX_TICK)
     yield
     for part in parts:
-        users = everyone[part]
         noise = fit_noise(noise, len(ledger.categories), ledger.layout.deviations)
-        touch_scores(ledger, users)
+        touch_scores(ledger, everyone[part])
         with engine.lock:
-            rescore(ledger, users, in_sample[users], noise)
+            if at_once:
+                rescore_all(ledger, in_sample, noise)
+            else:
+                rescore(ledger, everyone[part], in_sample, noise)
         yield
     return noise
 
 
 @_restarting
-def sampling(engine: "Engine", most: int) -> Slices[Sample]:
+def sampling(engine: "Engine", most: int, *, at_once: bool) -> Slices[Sample]:
     """Make the scores exact, and copy out what ``fit`` needs."""
     ledger = engine.ledger
     users, keys = yield from choose_users(ledger, most)
     yield
-    noise = yield from rescoring(engine, users)
+    noise = yield from rescoring(engine, users, at_once=at_once)
     if ledger.settings.by != "labels":
         yield from _indexing(ledger)
     draw = Draw(ledger)
