@@ -19,7 +19,7 @@ from scipy.sparse import csr_array, csr_matrix
 
 from benchmarks.accuracy.runs import column_for, feed, is_right, print_table, replayed, segments
 from benchmarks.speed.measuring import STREAMSEG, cost_of, rate, seconds_of
-from benchmarks.speed.workloads import marketplace
+from benchmarks.speed.workloads import Workload, marketplace
 from streamseg.events.objects import check_frame
 from streamseg.events.validator import Validator
 from streamseg.simulation import Simulation, simulate, simulate_tastes
@@ -29,6 +29,9 @@ SMOOTHINGS = (0.1, 0.3, 1, 3, 10, 30, 100)
 """Pseudo-counts for each item."""
 DIMENSIONS = 32
 """Of both peers."""
+BY = ("labels", "choices", "both")
+TURN = 1 << 17
+"""Events that one engine takes in before it is the next one's turn."""
 
 
 def online_retail(data: Path) -> pd.DataFrame:
@@ -225,16 +228,24 @@ def stability(data: Path, seeds: range) -> None:
     print_table(["Users moved", "Mean", "Most"], rows)
 
 
+def ingest_rates(workload: Workload) -> dict[str, float]:
+    """The engines take turns, so that the machine's changing speed falls on all alike."""
+    half, settings = len(workload.log) // 2, {"snapshot_every": None, **workload.settings}
+    engines = {by: replayed(workload.log[:half], by=by, **settings) for by in BY}
+    batch = check_frame(Validator(engines["labels"].settings), workload.log[half:])
+    seconds = dict.fromkeys(BY, 0.0)
+    for start in range(0, len(batch), TURN):
+        for by, engine in engines.items():
+            seconds[by] += seconds_of(partial(engine.ingest, batch.slice(start, start + TURN)))
+    return {by: len(batch) / seconds[by] for by in BY}
+
+
 def speed(_data: Path, _seeds: range) -> None:
     workload, rows = marketplace(), []
     with tempfile.TemporaryDirectory() as folder:
-        path, half = Path(folder, "log.csv"), len(workload.log) // 2
+        path = Path(folder, "log.csv")
         csv.write_csv(workload.log, path, csv.WriteOptions(quoting_style="none"))
-        for by in ("labels", "choices", "both"):
-            engine = replayed(workload.log[:half], by=by, snapshot_every=None, **workload.settings)
-            batch = check_frame(Validator(engine.settings), workload.log[half:])
-            ingest = len(batch) / seconds_of(partial(engine.ingest, batch))
-            del engine, batch
+        for by, ingest in ingest_rates(workload).items():
             command = [*STREAMSEG, "replay", path, *workload.flags, f"--by={by}"]
             seconds, megabytes = cost_of([*command, "--out", Path(folder, "users.csv")], runs=3)
             rows.append([f"`{by}`", rate(ingest), f"{seconds:.1f} s", f"{megabytes:.0f} MB"])
