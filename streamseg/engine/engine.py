@@ -259,7 +259,8 @@ class Engine:
         return finish(self.sampling(most, at_once=not self.is_live))
 
     def rescore(self) -> None:
-        finish(self.rescoring(at_once=not self.is_live))
+        """Make every score exact under the current pool."""
+        finish(snapshots.rescoring(self, np.zeros(0, np.int32), at_once=not self.is_live))
 
     def adopt(self, model: Model) -> None:
         finish(self.adopting(model))
@@ -269,10 +270,6 @@ class Engine:
         sample = yield from self._sampling(most, at_once=at_once)
         self.clock.warn()
         return sample
-
-    def rescoring(self, *, at_once: bool = False) -> Slices[None]:
-        """Make every score exact under the current pool."""
-        yield from snapshots.rescoring(self, np.zeros(0, np.int32), at_once=at_once)
 
     def adopting(self, model: Model, *, fresh: bool = False) -> Slices[None]:
         """A snapshot's last step: place everyone under a model, then swap it in."""

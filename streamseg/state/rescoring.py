@@ -9,7 +9,6 @@ from streamseg.columnar.arrays import Bools, Floats, Int32s
 from streamseg.columnar.jit import inlined, kernel, prefetch
 from streamseg.columnar.slots import AHEAD
 from streamseg.columnar.threads import side_by_side
-from streamseg.model.pools.cells import Cells
 from streamseg.model.pools.counts import total
 from streamseg.model.pools.features import ENTROPY, EXPECTED, NLL
 from streamseg.model.sample import NOISE_CAP
@@ -26,13 +25,12 @@ def rescore(ledger: Ledger, users: Int32s, sampled: Bools, noise: Floats) -> Non
 
     Those who are ``sampled``, which is by id, are added to ``noise``: see ``Sample.noise``.
     """
-    state, rows = ledger.arrays(), ledger.rows_of(users)
-    _clear(ledger.cells, users)
-    _add_rows(state, ledger.keys.rows, ledger.copies.rows, rows, sampled, noise)
+    keys, copies, rows = ledger.keys.rows, ledger.copies.rows, ledger.rows_of(users)
+    _rescore(ledger.arrays(), keys, copies, users, rows, sampled, noise)
 
 
 def rescore_all(ledger: Ledger, sampled: Bools, noise: Floats) -> None:
-    """The same for everyone. Taking the rows in order is twice as fast, and needs no index."""
+    """The same for everyone, while nobody reads. In order, rows are faster and need no index."""
     keys, copies, mark = ledger.keys.rows, ledger.copies.rows, ledger.observations.mark
 
     def half(parity: int, noise: Floats) -> None:
@@ -50,11 +48,22 @@ def rescore_all(ledger: Ledger, sampled: Bools, noise: Floats) -> None:
 
 
 @kernel
-def _clear(cells: Cells, users: Int32s) -> None:
+def _rescore(
+    state: StateArrays,
+    keys: Int32s,
+    copies: Int32s,
+    users: Int32s,
+    rows: Int32s,
+    sampled: Bools,
+    noise: Floats,
+) -> None:
+    """One kernel both clears and adds, since a reader may get the lock between two."""
+    cells = state.accumulators.cells
     for user in users:
         for cell in range(cells.start[user], cells.start[user] + cells.size[user]):
             for column in range(cells.sums.shape[1]):
                 cells.sums[cell, column] = 0.0
+    _add_rows(state, keys, copies, rows, sampled, noise)
 
 
 @kernel

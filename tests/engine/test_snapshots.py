@@ -1,9 +1,12 @@
 """A snapshot's passes, with events between their slices; and what a sample holds."""
 
 import gc
+import subprocess
+import sys
 import weakref
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -124,3 +127,28 @@ def test_a_fit_leaves_its_sample_to_be_freed_at_once(by):
         assert keys() is None
     finally:
         gc.enable()
+
+
+WHILE_KERNELS_LOAD = """
+from numba.core import event
+from benchmarks.accuracy.runs import Engine, Settings, feed, finish
+from streamseg.simulation import simulate
+
+engine = feed(Engine(Settings(pool="item", snapshot_every=None)), simulate(users=50).log)
+
+class Reader(event.Listener):
+    def on_start(self, _):
+        print(engine.ledger.cells.packed(engine.ledger.present_users()).sums.any(axis=1).all())
+
+    def on_end(self, _):
+        pass
+
+event.register("numba:compiler_lock", Reader())
+finish(engine.sampling())
+"""
+
+
+def test_no_sums_are_blank_while_the_lock_is_let_go_for_a_kernel_to_load():
+    root = Path(__file__).parents[2]
+    seen = subprocess.check_output([sys.executable, "-c", WHILE_KERNELS_LOAD], cwd=root, text=True)
+    assert set(seen.split()) == {"True"}
