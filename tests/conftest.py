@@ -7,7 +7,7 @@ import pytest
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 SLOW_FIXTURES = {"broker", "own_broker", "three_brokers", "browser", "s3", "spark"}
-SLOW_FILES = {"test_docs.py", "test_install.py"}
+SLOW_FILES = {"test_demo.py", "test_docs.py", "test_install.py"}
 
 
 def pytest_collection_modifyitems(items):

@@ -45,7 +45,8 @@ class Drift:
         self._pending = np.zeros(0, np.float32)
         self._blocks = np.zeros(0)
         self._adwin: Any = None
-        self._looked_at = self._fed = 0
+        self._fed = 0
+        self._looked_at = -1  # so that the kernel is compiled at the start, not in mid-stream
 
     def observe(self, surprise: Float32s) -> None:
         """Take in each event's surprise."""

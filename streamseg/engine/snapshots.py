@@ -129,8 +129,7 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
             is_last = len(parts) == 1 or catch_up == _CATCH_UPS
             for part in parts:
                 assigner.reserve(len(ledger.users), engine.categories, engine.labels)
-                if catch_up:
-                    assigner.remove(users[part])
+                assigner.remove(users[part])
                 place_again(ledger, assigner, users[part])
                 if not is_last:
                     yield

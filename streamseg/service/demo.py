@@ -4,6 +4,7 @@ import logging
 import tempfile
 import threading
 from itertools import cycle, islice
+from typing import Literal
 
 import orjson
 
@@ -31,7 +32,6 @@ def run_demo(http: HttpOptions | None, stop: threading.Event) -> None:
     """Show the segments of the shop's history. With ``http``, go on until stopped."""
     events = simulate_tastes(users=6_000, segments=4, events=24).log.to_pylist()
     records: list[Record] = [(event["user"], orjson.dumps(event)) for event in events]
-    settings = Settings(by="choices", segments=4)
     with builtin_cluster() as address, tempfile.TemporaryDirectory(prefix="streamseg-") as state:
         live = RunOptions(kafka=address, topic=[_TOPIC], state=state)
         connection = live.connection()
@@ -43,7 +43,9 @@ def run_demo(http: HttpOptions | None, stop: threading.Event) -> None:
         )
         writer.send(records[:_HISTORY])
         writer.flush()
-        engine = run_single(live.model_copy(update={"until_end": True}), None, settings, stop)
+        # With one snapshot, at the end, the segments do not depend on the machine's speed.
+        to_end = live.model_copy(update={"until_end": True})
+        engine = run_single(to_end, None, _settings(None), stop)
         if stop.is_set():
             return
         _show(engine, events[0]["user"])
@@ -52,10 +54,14 @@ def run_demo(http: HttpOptions | None, stop: threading.Event) -> None:
             shoppers = threading.Thread(target=_keep_sending, args=(writer, records, stop))
             shoppers.start()
             try:
-                run_single(live, http, settings, stop)
+                run_single(live, http, _settings("auto"), stop)
             finally:
                 stop.set()
                 shoppers.join()
+
+
+def _settings(snapshot_every: Literal["auto"] | None) -> Settings:
+    return Settings(by="choices", segments=4, snapshot_every=snapshot_every)
 
 
 def _show(engine: Engine, user: str) -> None:

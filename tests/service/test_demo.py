@@ -1,5 +1,8 @@
 import json
+import os
 import re
+import subprocess
+import sys
 
 from streamseg.simulation import TASTES
 from tests.support.service import Service
@@ -16,11 +19,21 @@ def test_the_demo_shows_segments_and_a_lookup_and_leaves_nothing_behind(cli, tmp
     assert not list(tmp_path.iterdir())
 
 
-def test_the_served_demo_keeps_counting_until_it_is_stopped(tmp_path):
-    demo = Service(["--serve"], tmp_path / "demo.log", command="demo")
+def test_the_served_demo_keeps_counting_and_needs_no_kernel_that_the_plain_one_lacks(tmp_path):
+    """An image holds the plain demo's kernels, so timing must not decide which they are."""
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    command = [sys.executable, "-m", "streamseg", "demo"]
+    plain = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
+    assert "Compiling" in plain.stderr
+
+    demo = Service(["--serve"], tmp_path / "demo.log", command="demo", env=env)
     try:
-        demo.until(lambda: demo.segments()["events"] > 100_000)
+        demo.said(r"Model 2, with K = 4")  # taken while events arrive
+        assert demo.segments()["events"] > 100_000
         assert demo.get(demo.said(r"/v1/users/\w+")[0]).json()["segment"] is not None
-        assert "Traceback" not in demo.stop()
+        log = demo.stop()
     finally:
         demo.kill()
+    assert plain.stdout[: plain.stdout.index("A lookup")] in log
+    assert "Traceback" not in log
+    assert "Compiling" not in log
