@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests' matrices are small, and each of their processes has one core.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --dist loadfile
 
-.PHONY: install demo check test lint benchmark clean
+.PHONY: install demo check test bounds lint benchmark clean
 
 install: .venv/.installed  ## Build .venv, with streamseg and its development tools
 
@@ -21,6 +21,10 @@ check: lint  ## The quick loop: lint, types, and the tests that start no server 
 
 test: install  ## Run every test
 	$(PYTEST) -n 2
+
+# numba's cache does not tell checked kernels from unchecked ones, so these get their own.
+bounds: install  ## The quick tests, with every index in a kernel checked
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/checked-kernels $(PYTEST) -n auto -m 'not slow'
 
 lint: install  ## Style, types and import layers
 	$(BIN)/ruff check .

@@ -13,7 +13,8 @@ from streamseg.backtest.metrics import SUREST
 from streamseg.backtest.rates import PREFETCHED, Trials, event_means, group_rates, smoothed_rates
 from streamseg.backtest.timeline import Keys
 from streamseg.columnar.arrays import Bools, Floats, Int16s, Int32s
-from streamseg.columnar.jit import inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.pairs import Pairs
 from streamseg.engine.records import Revision
 from streamseg.model.fitting.latent import latent_classes

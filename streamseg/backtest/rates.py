@@ -11,7 +11,8 @@ import numpy as np
 
 from streamseg.backtest.timeline import Keys, count_earlier
 from streamseg.columnar.arrays import Bools, Floats, Int32s, Int64s
-from streamseg.columnar.jit import inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import inlined, kernel
 
 STRENGTHS = (2.0, 5.0, 12.0, 32.0, 100.0, 400.0, 3000.0, 1e9)
 """Prior strengths, in events, from trusting a group at once to ignoring it."""

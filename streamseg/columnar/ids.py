@@ -8,13 +8,17 @@ from numpy.typing import NDArray
 
 from streamseg.columnar.arrays import Bytes, Int32s, Int64s, UInt32s, UInt64s, with_room
 from streamseg.columnar.arrow import text_array, text_buffers
-from streamseg.columnar.jit import inlined, kernel, prefetch, word_at
+from streamseg.columnar.intrinsics import prefetch, word_at
+from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.slots import (
     AHEAD,
     Index,
     after,
-    candidate,
+    candidates,
     entry,
+    first_free,
+    first_id,
+    free,
     home,
     likely,
     mix,
@@ -40,6 +44,7 @@ class Ids:
         empty = self._index.slots, np.zeros(0, np.uint8), np.zeros(1, np.int64)
         self.table = IdTable(*empty, random_seed())
         self.count = 0
+        self.reserved(0, 0)
         if texts is not None:
             self.intern(texts)
 
@@ -81,8 +86,7 @@ class Ids:
         return _hashes(*text_buffers(self.names()), seed)
 
     def _probe(self, data: Bytes, bounds: Int64s, *, insert: bool) -> Int32s:
-        found = np.zeros(len(bounds) - 1, np.int32)
-        hashes = _hashes(data, bounds, self.table.seed)
+        found, hashes = np.zeros(len(bounds) - 1, np.int32), np.empty(len(bounds) - 1, np.uint64)
         count = _probe(self.table, self.count, data, bounds, hashes, insert, found)
         if insert:
             self.count = count
@@ -148,14 +152,18 @@ def _is(table: IdTable, number: Any, data: Bytes, start: Any, stop: Any) -> Any:
 
 @inlined
 def _search(table: IdTable, data: Bytes, start: Any, stop: Any, digest: Any) -> tuple[Any, Any]:
-    """The id of ``data[start:stop]`` and its slot, or -1 and the slot where it would go."""
-    slot = home(table.slots, digest)
-    while table.slots[slot]:
-        number = candidate(table.slots, slot, digest)
-        if number >= 0 and _is(table, number, data, start, stop):
-            return number, slot
-        slot = after(table.slots, slot)
-    return -1, slot
+    """The id of ``data[start:stop]``; or -1, and the slot where it would go."""
+    bucket = home(table.slots, digest)
+    while True:
+        bits = candidates(table.slots, bucket, digest)
+        while bits:
+            number = first_id(table.slots, bucket, bits)
+            if _is(table, number, data, start, stop):
+                return number, -1
+            bits &= bits - 1
+        if free(table.slots, bucket):
+            return -1, first_free(table.slots, bucket)
+        bucket = after(table.slots, bucket)
 
 
 @inlined
@@ -165,7 +173,7 @@ def _fetch_ahead(table: IdTable, hashes: UInt64s, row: int, found: Int32s) -> No
     The entries of ``found`` that are still to come carry the likely id from stage to stage.
     """
     prefetch(table.slots, home(table.slots, hashes[row + 3 * AHEAD]))
-    found[row + 2 * AHEAD] = max(likely(table.slots, hashes[row + 2 * AHEAD]), 0)
+    found[row + 2 * AHEAD] = likely(table.slots, hashes[row + 2 * AHEAD])
     prefetch(table.bounds, found[row + 2 * AHEAD])
     start = table.bounds[found[row + AHEAD]]
     prefetch(table.text, start)
@@ -216,6 +224,7 @@ def _probe(
     found: Int32s,
 ) -> int:
     """Write each text's id to ``found`` (texts,), and return how many ids there are afterwards."""
+    _hash_all(data, bounds, table.seed, hashes)
     for row in range(len(found)):
         if row + 3 * AHEAD < len(found):
             _fetch_ahead(table, hashes, row, found)

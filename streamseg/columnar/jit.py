@@ -18,16 +18,55 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import caching, cgutils, event, types
+from numba.core import caching, compiler, compiler_machinery, event, ir, typed_passes, types
 from numba.core.runtime import rtsys
-from numba.extending import intrinsic, overload, register_jitable
+from numba.core.types.containers import BaseTuple
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
+class _UnsignedIndexes(compiler_machinery.FunctionPass):  # type: ignore[misc]
+    """numba tests each signed index for counting from the end: a seventh of the hot loop's time."""
+
+    _name = "streamseg_unsigned_indexes"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for node, signature in list(state.calltypes.items()):
+            is_access = isinstance(node, ir.SetItem) or getattr(node, "op", None) == "getitem"
+            if is_access and isinstance(signature.args[0], types.Array):
+                array, index, *value = signature.args
+                del state.calltypes[node]  # it refuses to overwrite
+                state.calltypes[node] = signature.replace(args=(array, _unsigned(index), *value))
+        return True
+
+
+def _unsigned(index: Any) -> Any:
+    if isinstance(index, BaseTuple):
+        return BaseTuple.from_types([_unsigned(part) for part in index])
+    return types.uintp if isinstance(index, types.Integer) else index
+
+
+class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.add_pass_after(_UnsignedIndexes, typed_passes.NopythonRewrites)
+        passes.finalize()
+        return [passes]
+
+
+_OPTIONS = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "pipeline_class": _Compiler,
+}
 
 _serving = ContextVar("serving", default=False)
 _locks: "weakref.WeakSet[threading.RLock]" = weakref.WeakSet()
@@ -38,7 +77,7 @@ def kernel(function: F) -> F:
     """Compile a function that creates no arrays, not even by slicing into a return value.
 
     It runs without reference counting, which would otherwise cost two atomic operations for
-    each array that one kernel hands to another.
+    each array that one kernel hands to another. No index may be negative.
     """
     return _compile(function, nogil=True)
 
@@ -94,10 +133,9 @@ def kernel_lock() -> threading.RLock:
 def _compile(function: F, *, nogil: bool) -> F:
     # numba drops a cached kernel when its own file changes, but not when a callee's file does.
     # The cache is named after the function, so the callees' sources go into the name.
-    sources = _callee_sources(function)
-    if sources:
-        digest = zlib.crc32(b"".join(Path(source).read_bytes() for source in sorted(sources)))
-        function.__qualname__ += f"_{digest:08x}"
+    sources = _callee_sources(function) | {__file__}
+    digest = zlib.crc32(b"".join(Path(source).read_bytes() for source in sorted(sources)))
+    function.__qualname__ += f"_{digest:08x}"
     compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     compiled.sources = sources | {function.__code__.co_filename}
     # numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache, for one that it can
@@ -142,44 +180,6 @@ def _callee_sources(function: Callable[..., Any]) -> set[str]:
     return {
         source for value in imported for source in getattr(value, "__dict__", {}).get("sources", ())
     }
-
-
-def _prefetch(_context: Any, array: Any, _row: Any) -> Any:
-    """Start loading ``array[row]`` into the cache. Any row is safe, in range or not."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        view = context.make_array(signature.args[0])(context, builder, arguments[0])
-        offset = builder.mul(arguments[1], builder.extract_value(view.strides, 0))
-        address = builder.gep(builder.bitcast(view.data, cgutils.voidptr_t), [offset])
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, word(0), word(3), word(1)])  # read, keep, data cache
-
-    return types.void(array, types.intp), generate
-
-
-def _word_at(_context: Any, data: Any, _start: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view = context.make_array(signature.args[0])(context, builder, arguments[0])
-        address = builder.gep(view.data, [arguments[1]])
-        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
-
-    return types.uint64(data, types.intp), generate
-
-
-prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)
-_load_word = intrinsic(_word_at)
-
-
-def word_at(data: Any, start: Any) -> Any:
-    """The eight bytes from ``data[start]`` on as one number, at any alignment."""
-    return data[start : start + 8].view(np.uint64)[0]
-
-
-overload(word_at, jit_options={"forceinline": True, **_OPTIONS})(
-    lambda data, start: lambda data, start: _load_word(data, start)
-)
 
 
 class _LockRelease(event.Listener):  # type: ignore[misc]

@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamseg.columnar.arrays import Int32s, UInt32s, UInt64s, with_room
-from streamseg.columnar.jit import inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.slots import (
     AHEAD,
     Index,
     after,
-    candidate,
+    candidates,
     entry,
+    first_free,
+    first_id,
+    free,
     home,
     likely,
     mix,
@@ -72,18 +76,14 @@ class Pairs:
 
     def _probe(self, left: Int32s, right: Int32s, *, insert: bool) -> Int32s:
         table = self.reserved(insert * len(left))
-        wanted = np.empty((len(left), 2), np.int32)
-        wanted[:, 0], wanted[:, 1] = left, right
+        left, right = (np.require(ids, np.int32, ("C", "W")) for ids in (left, right))
         found = np.empty(len(left), np.int32)
-        self.count = _probe(table, self.count, _keys(wanted), self._hashes(wanted), insert, found)
+        self.count = _probe(table, self.count, left, right, insert, found)
         return found
 
     def _hashes_between(self, start: int, stop: int) -> UInt64s:
-        return self._hashes(self.rows[start:stop])
-
-    def _hashes(self, pairs: Int32s) -> UInt64s:
-        hashes = np.empty(len(pairs), np.uint64)
-        _hash_all(_keys(pairs), self._seed, hashes)
+        hashes = np.empty(stop - start, np.uint64)
+        _hash_all(_keys(self.rows[start:stop]), self._seed, hashes)
         return hashes
 
 
@@ -91,45 +91,63 @@ def _keys(pairs: Int32s) -> UInt64s:
     return pairs.reshape(-1).view(np.uint64)
 
 
-@kernel
-def _hash_all(keys: UInt64s, seed: int, hashes: UInt64s) -> None:
-    for row in range(len(keys)):
-        hashes[row] = mix(keys[row] ^ np.uint64(seed))
+@inlined
+def _key(left: Any, right: Any) -> Any:
+    """As ``_keys`` reads a row."""
+    return np.uint64(np.uint32(left)) | np.uint64(np.uint32(right)) << np.uint64(32)
 
 
 @inlined
-def _intern(table: PairTable, count: Any, key: Any, digest: Any, insert: bool) -> tuple[Any, Any]:
-    slot = home(table.slots, digest)
-    while table.slots[slot]:
-        number = candidate(table.slots, slot, digest)
-        if number >= 0 and table.keys[number] == key:
-            return number, count
-        slot = after(table.slots, slot)
+def _hash(key: Any, seed: int) -> Any:
+    return mix(key ^ np.uint64(seed))
+
+
+@kernel
+def _hash_all(keys: UInt64s, seed: int, hashes: UInt64s) -> None:
+    for row in range(len(keys)):
+        hashes[row] = _hash(keys[row], seed)
+
+
+@inlined
+def _intern(table: PairTable, count: Any, key: Any, insert: bool) -> tuple[Any, Any]:
+    digest = _hash(key, table.seed)
+    bucket = home(table.slots, digest)
+    while True:
+        bits = candidates(table.slots, bucket, digest)
+        while bits:
+            number = first_id(table.slots, bucket, bits)
+            if table.keys[number] == key:
+                return number, count
+            bits &= bits - 1
+        if free(table.slots, bucket):
+            break
+        bucket = after(table.slots, bucket)
     if not insert:
         return -1, count
     table.keys[count] = key
-    table.slots[slot] = entry(table.slots, digest, count)
+    table.slots[first_free(table.slots, bucket)] = entry(table.slots, digest, count)
     return count, count + 1
 
 
 @inlined
 def intern_pair(table: PairTable, count: Any, left: Any, right: Any) -> tuple[Any, Any]:
     """For kernels: the id of one pair, and how many ids there are afterwards."""
-    key = np.uint64(left) | np.uint64(right) << np.uint64(32)  # as `_keys` reads a row
     if not len(table.slots):
-        table.keys[count] = key
+        table.keys[count] = _key(left, right)
         return count, count + 1
-    return _intern(table, count, key, mix(key ^ np.uint64(table.seed)), True)
+    return _intern(table, count, _key(left, right), True)
 
 
 @kernel
 def _probe(
-    table: PairTable, count: int, wanted: UInt64s, hashes: UInt64s, insert: bool, found: Int32s
+    table: PairTable, count: int, left: Int32s, right: Int32s, insert: bool, found: Int32s
 ) -> int:
-    """Write each wanted key's id to ``found``, and return how many ids there are afterwards."""
+    """Write each pair's id to ``found``, and return how many ids there are afterwards."""
+    slots, seed = table.slots, table.seed
     for row in range(len(found)):
-        if row + 3 * AHEAD < len(found):
-            prefetch(table.slots, home(table.slots, hashes[row + 3 * AHEAD]))
-            prefetch(table.keys, likely(table.slots, hashes[row + AHEAD]))
-        found[row], count = _intern(table, count, wanted[row], hashes[row], insert)
+        near, far = row + 2 * AHEAD, row + 4 * AHEAD
+        if far < len(found):
+            prefetch(slots, home(slots, _hash(_key(left[far], right[far]), seed)))
+            prefetch(table.keys, likely(slots, _hash(_key(left[near], right[near]), seed)))
+        found[row], count = _intern(table, count, _key(left[row], right[row]), insert)
     return count

@@ -2,6 +2,9 @@
 
 A slot is 32 bits. Its low bits, as many as address the table, hold an id plus one, so that 0 is an
 empty slot. The rest hold bits of the hash, which settle most mismatches without reading the key.
+
+A hash picks a *bucket* of 16 slots, which are compared all at once, and the search goes on to the
+next only if that one is full. Going slot by slot would cost a mispredicted branch for every key.
 """
 
 import secrets
@@ -11,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from streamseg.columnar.arrays import UInt32s, UInt64s, growable_zeros
-from streamseg.columnar.jit import inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import LANES, equal_lanes, lowest_bit, prefetch
+from streamseg.columnar.jit import inlined, kernel
 
-AHEAD = 8
+AHEAD = 16
 """A batch is hashed first and then probed, fetching for later keys so that cache misses overlap."""
 
 # Shares of the slots. Between the two, each new key takes about 20 old ones to the larger index.
@@ -34,18 +38,18 @@ class Index:
     """A table's slots. A larger set is filled a little with each new key, and then swapped in."""
 
     def __init__(self) -> None:
-        self.slots: UInt32s = np.zeros(1, np.uint32)  # so that any keys there are get indexed
+        self.slots: UInt32s = np.zeros(0, np.uint32)
+        """Empty until the first ``reserve``."""
         self._next: UInt32s | None = None
         self._cleared = self._moved = 0  # the slots of `_next` that are touched, and the ids in it
 
     def reserve(self, count: int, more: int, hashes: Callable[[int, int], UInt64s]) -> UInt32s:
         """The slots of ``count`` keys, with room for more. ``hashes`` gives a range of ids'."""
-        load = (count + more) / len(self.slots)
+        load = (count + more) / len(self.slots) if len(self.slots) else 1.0
         if load < _GROW_AT:
             return self.slots
         if self._next is None or count + more >= _GROW_AT * len(self._next):
-            size = 1 << int((count + more) / _GROW_AT + 8).bit_length()
-            self._next = growable_zeros((size,), np.dtype(np.uint32))
+            self._next = _empty_slots(1 << int((count + more) / _GROW_AT + 8).bit_length())
             self._cleared = self._moved = 0
         share = (load - _GROW_AT) / (_FULL_AT - _GROW_AT)
         # Keys land all over it, and a fresh MB can cost 2 ms, so its pages are touched first.
@@ -61,6 +65,12 @@ class Index:
         return self.slots
 
 
+def _empty_slots(size: int) -> UInt32s:
+    """Each bucket lies in one cache line."""
+    slots = growable_zeros((size + LANES,), np.dtype(np.uint32))
+    return slots[-slots.ctypes.data // slots.itemsize % LANES :][:size]
+
+
 @inlined
 def mix(value: Any) -> Any:
     """Spread every bit of a 64-bit number over all the others."""
@@ -71,13 +81,13 @@ def mix(value: Any) -> Any:
 
 @inlined
 def home(slots: UInt32s, digest: Any) -> Any:
-    """The slot at which the search for a hash starts."""
-    return np.int64(digest & np.uint64(len(slots) - 1))
+    """The bucket at which the search for a hash starts. A bucket is named by its first slot."""
+    return np.int64(digest & np.uint64(len(slots) - LANES))
 
 
 @inlined
-def after(slots: UInt32s, slot: Any) -> Any:
-    return (slot + 1) & (len(slots) - 1)
+def after(slots: UInt32s, bucket: Any) -> Any:
+    return (bucket + LANES) & (len(slots) - 1)
 
 
 @inlined
@@ -87,27 +97,42 @@ def entry(slots: UInt32s, digest: Any, number: Any) -> Any:
 
 
 @inlined
-def candidate(slots: UInt32s, slot: Any, digest: Any) -> Any:
-    """The id in a slot if its key may have this hash, or else -1."""
-    number = np.int64(slots[slot]) ^ entry(slots, digest, -1)
-    return number - 1 if number < len(slots) else -1
+def free(slots: UInt32s, bucket: Any) -> Any:
+    """A bit for each empty slot of a bucket."""
+    return equal_lanes(slots, bucket, -1, 0)
+
+
+@inlined
+def first_free(slots: UInt32s, bucket: Any) -> Any:
+    return bucket + lowest_bit(free(slots, bucket))
+
+
+@inlined
+def candidates(slots: UInt32s, bucket: Any, digest: Any) -> Any:
+    """A bit for each slot of a bucket whose key may have this hash."""
+    return equal_lanes(slots, bucket, -len(slots), entry(slots, digest, -1)) & ~free(slots, bucket)
+
+
+@inlined
+def first_id(slots: UInt32s, bucket: Any, bits: Any) -> Any:
+    """The id in the first of these slots of a bucket."""
+    return (np.int64(slots[bucket + lowest_bit(bits)]) & (len(slots) - 1)) - 1
 
 
 @inlined
 def likely(slots: UInt32s, digest: Any) -> Any:
-    """The first id that a search for a hash would look at, or -1."""
-    slot = home(slots, digest)
-    while slots[slot] and candidate(slots, slot, digest) < 0:
-        slot = after(slots, slot)
-    return candidate(slots, slot, digest)
+    """The first id that a search for a hash would look at, or else 0. It takes no branch."""
+    bucket = home(slots, digest)
+    bits = candidates(slots, bucket, digest)
+    return first_id(slots, bucket, bits | 1 << (LANES - 1)) * (bits != 0)
 
 
 @kernel
 def _fill(slots: UInt32s, hashes: UInt64s, first: int) -> None:
     for number in range(len(hashes)):
-        if number + 2 * AHEAD < len(hashes):
-            prefetch(slots, home(slots, hashes[number + 2 * AHEAD]))
-        slot = home(slots, hashes[number])
-        while slots[slot]:
-            slot = after(slots, slot)
-        slots[slot] = entry(slots, hashes[number], first + number)
+        if number + 4 * AHEAD < len(hashes):
+            prefetch(slots, home(slots, hashes[number + 4 * AHEAD]))
+        bucket = home(slots, hashes[number])
+        while not free(slots, bucket):
+            bucket = after(slots, bucket)
+        slots[first_free(slots, bucket)] = entry(slots, hashes[number], first + number)

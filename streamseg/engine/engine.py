@@ -147,8 +147,6 @@ class Engine:
 
     def tick(self, *, live: bool) -> None:
         """Do what the schedule asks for, once it has had the events of its ``until_tick``."""
-        if self.events % _RELEASE_EVERY == 0:
-            release_memory()
         if not live and self.schedule.due_in_log(self.settings, self.clock, self.drift.detected()):
             self._refit(finish(self._sampling(SAMPLE_USERS, at_once=True)))
         elif self.settings.window and self.events >= self.schedule.next_sweep and not self.passes:
@@ -185,6 +183,8 @@ class Engine:
     ) -> None:
         """Tell the schedule, the clock and the drift detector of events that were counted."""
         self.schedule.events += len(users)
+        if self.events % _RELEASE_EVERY < len(users):
+            release_memory()
         self.clock.observe(users, times, received)
         if self.assigner is not None and self.settings.snapshot_every is not None:
             self.drift.observe(surprise)

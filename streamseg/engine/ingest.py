@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamseg.columnar.arrays import Float32s, Int16s, Int32s
-from streamseg.columnar.jit import inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.slots import AHEAD
 from streamseg.model.online.assigner import Assigner, idle_arrays
 from streamseg.model.online.placement import AssignerArrays, choose, credit, place, warm

@@ -37,6 +37,8 @@ class Schedule:
 
     def until_tick(self, settings: Settings, *, live: bool) -> int:
         """How many events may pass before the next look at the schedule."""
+        if live and not settings.window:  # a tick has nothing to do, so it need not cut a batch
+            return MAX_TICK
         every = settings.snapshot_every
         tick = min(max(1 << (self.events >> 6).bit_length(), MIN_TICK), MAX_TICK)
         if isinstance(every, timedelta) and not live:

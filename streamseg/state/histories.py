@@ -3,7 +3,8 @@
 import numpy as np
 
 from streamseg.columnar.arrays import Int32s, Int64s, with_room
-from streamseg.columnar.jit import kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import kernel
 from streamseg.columnar.slots import AHEAD
 
 

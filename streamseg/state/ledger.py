@@ -130,7 +130,7 @@ class Ledger:
 
     def present_users(self) -> Int32s:
         """The ids of the users who have an observation."""
-        return np.flatnonzero(self.cells.size).astype(np.int32)
+        return np.flatnonzero(self.cells.size[: len(self.users)] > 0).astype(np.int32)
 
     def present_rows(self) -> Int64s:
         return np.flatnonzero(self.observations.mark != ABSENT)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamseg.columnar.arrays import Bools, Floats, Int32s
-from streamseg.columnar.jit import inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.slots import AHEAD
 from streamseg.columnar.threads import side_by_side
 from streamseg.model.pools.counts import total

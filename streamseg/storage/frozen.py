@@ -148,6 +148,6 @@ class _OldRows:
             start, self._placed = self._placed, count
             self._places = with_room(self._places, len(self._is_kept))
             self._places[self._rows[start:count]] = np.arange(start, count) + 1
-            changed = np.flatnonzero(places := self._places.take(rows))
+            changed = np.flatnonzero((places := self._places.take(rows)) > 0)
             values[changed] = self._kept[name].take(places[changed] - 1, axis=0)
         return values

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from streamseg.columnar.ids import Ids, id_of
 from streamseg.columnar.pairs import Pairs
+from streamseg.columnar.slots import home, mix
 
 
 @settings(derandomize=True, deadline=None)
@@ -63,3 +64,17 @@ def test_pairs_agree_with_a_dict_also_when_reloaded():
         ]
         pairs = Pairs(pairs.rows.copy()) if rng.random() < 0.3 else pairs
     assert list(map(tuple, pairs.rows.tolist())) == list(plain)
+
+
+def test_keys_that_all_want_the_last_bucket_overflow_into_the_first_ones():
+    pairs = Pairs()
+    table = pairs.reserved(200)
+    digests = mix(np.arange(20_000, dtype=np.uint64) ^ np.uint64(table.seed))
+    buckets = home(table.slots, digests)
+    left = np.flatnonzero(buckets == buckets.max())[:150].astype(np.int32)
+    right = np.zeros_like(left)
+
+    assert pairs.intern(left[:100], right[:100]).tolist() == list(range(100))
+    assert pairs.reserved(0).slots is table.slots
+    assert np.count_nonzero(table.slots[: 5 * 16]) == 5 * 16
+    assert pairs.find(left, right).tolist() == [*range(100), *[-1] * 50]

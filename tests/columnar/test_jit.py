@@ -8,7 +8,8 @@ import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from streamseg.columnar.jit import brief_kernel, kernel_lock, never_waiting_for_compiler, word_at
+from streamseg.columnar.intrinsics import word_at
+from streamseg.columnar.jit import brief_kernel, kernel_lock, never_waiting_for_compiler
 from streamseg.columnar.slots import mix
 
 CALLEE = """

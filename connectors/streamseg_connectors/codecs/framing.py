@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 from uuid import UUID
 
@@ -36,7 +37,7 @@ class Deserializer:
 
     def decode(self, messages: list[Message]) -> Decoded:
         values: list[bytes] = list(map(Message.value, messages))  # type: ignore[arg-type]
-        are_objects = values and all(values) and min(values)[0] == max(values)[0] == ord("{")
+        are_objects = all(values) and set(map(itemgetter(0), values)) == {ord("{")}
         # Avro may start with that byte too, but then a header has its schema's id.
         if are_objects and not (self._registry and any(map(Message.headers, messages))):
             return Decoded(values)

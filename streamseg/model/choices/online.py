@@ -18,7 +18,8 @@ import pyarrow as pa
 
 from streamseg.columnar.arrays import Bytes, Float32s, Floats, Int32s, Int64s
 from streamseg.columnar.arrow import text_array
-from streamseg.columnar.jit import inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import inlined, kernel
 from streamseg.columnar.slots import AHEAD
 from streamseg.model.choices.summary import ChoiceSummary
 from streamseg.model.sample import Choices

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamseg.columnar.arrays import Bytes, Float32s, Floats, Int16s, Int32s, Int64s
-from streamseg.columnar.jit import brief_kernel, inlined, kernel, prefetch
+from streamseg.columnar.intrinsics import prefetch
+from streamseg.columnar.jit import brief_kernel, inlined, kernel
 from streamseg.columnar.slots import AHEAD
 from streamseg.model.choices.online import (
     ChoiceArrays,
@@ -177,10 +178,11 @@ def place_all(assigner: AssignerArrays, cells: Cells, users: Int32s) -> None:
 def remove_all(assigner: AssignerArrays, users: Int32s) -> None:
     """Leave ``users`` without a segment, and without a trace in any centroid."""
     for user in users:
-        if assigner.segment[user] != UNASSIGNED:
-            index = assigner.index_of[assigner.segment[user]]
-            weigh(assigner.placed, assigner.sums, user, index, -1.0)
-            assigner.members[index] -= 1
+        if assigner.segment[user] == UNASSIGNED:
+            continue
+        index = assigner.index_of[assigner.segment[user]]
+        weigh(assigner.placed, assigner.sums, user, index, -1.0)
+        assigner.members[index] -= 1
         assigner.segment[user], assigner.deferred[user] = UNASSIGNED, 0
         for entry in range(assigner.placed.shape[1]):
             assigner.placed[user, entry] = 0.0
