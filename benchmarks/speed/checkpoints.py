@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
@@ -34,6 +35,10 @@ LONG_RUN = 100
 """Checkpoints. That is enough for deltas to be merged, and for the chain to start afresh."""
 POLLED = 1000
 """The events in a batch of the consumer's: 20 ms of a stream of 50,000 a second."""
+_UNSLICED = {
+    "sweep": "A sweep that no snapshot has come in time for",
+    "rewrite": "Rewriting the state, once an eighth of it has expired",
+}
 
 
 def checkpoints(scale: float) -> Iterator[Row]:
@@ -44,21 +49,40 @@ def checkpoints(scale: float) -> Iterator[Row]:
 
 
 def pauses(scale: float) -> Iterator[Row]:
-    """Plays the consumer: a batch, a slice of the snapshot if there is one, and again."""
     workload = marketplace(scale)
+    users, longest = _pauses(workload)
+    yield Row(f"The consumer's longest pause, {users:,} users", _ms(max(longest.values())))
+    yield Row("Of that, to take a checkpoint just after a snapshot", _ms(longest["take"]))
+    yield Row(f"To count {POLLED:,} events while it is written", _ms(longest["write"]))
+    yield Row("For a slice of a snapshot, or a batch beside it", _ms(longest["snapshot"]))
+    _, longest = _pauses(replace(workload, settings=workload.settings | {"window": "14d"}))
+    whole = {measure: longest.pop(name) for name, measure in _UNSLICED.items() if name in longest}
+    yield Row(
+        "The longest pause under `--window`, but for the next two", _ms(max(longest.values()))
+    )
+    yield from (Row(measure, _ms(seconds)) for measure, seconds in whole.items())
+
+
+def _pauses(workload: Workload) -> tuple[int, dict[str, float]]:
+    """Plays the consumer: a batch, a slice of the snapshot if there is one, and again."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as side:
         engine, store = _restarted(workload, Path(folder))
         stream, longest = _more_events(workload, POLLED), defaultdict(float)
 
         def timed(name: str, step: Callable[[], object]) -> object:
-            started = time.perf_counter()
+            started, ledger = time.perf_counter(), engine.ledger
             try:
                 return step()
             finally:
+                if engine.ledger is not ledger:
+                    name = "rewrite"
+                    engine.ingest(next(stream))  # which builds the indexes again
                 longest[name] = max(longest[name], time.perf_counter() - started)
 
         def consume(name: str) -> None:
             batch = next(stream)
+            if engine.settings.window and engine.events + POLLED >= engine.schedule.next_sweep:
+                name = name if engine.passes else "sweep"
             timed(name, lambda: engine.ingest(batch))
 
         def aside(work: Callable[[], object], name: str) -> object:
@@ -84,11 +108,7 @@ def pauses(scale: float) -> Iterator[Row]:
             sliced(engine.adopting(model))
             checkpoint = timed("take", lambda: take_checkpoint(engine))
             aside(lambda c=checkpoint: store.save(c), "write")
-    users = f"{engine.ledger.user_count:,} users"
-    yield Row(f"The consumer's longest pause, {users}", _ms(max(longest.values())))
-    yield Row("Of that, to take a checkpoint just after a snapshot", _ms(longest["take"]))
-    yield Row(f"To count {POLLED:,} events while it is written", _ms(longest["write"]))
-    yield Row("For a slice of a snapshot, or a batch beside it", _ms(longest["snapshot"]))
+    return engine.ledger.user_count, longest
 
 
 def _checkpoints(workload: Workload, folder: Path) -> Iterator[Row]:
@@ -164,12 +184,14 @@ def _restarted(workload: Workload, folder: Path) -> tuple[Engine, Store]:
 
 
 def _more_events(workload: Workload, size: int) -> Iterator[Batch]:
-    """Batches of known users on known items, but in new pairs."""
+    """Batches of known users on known items, but in new pairs, and after the log's end."""
     log, validator = workload.log, Validator(Settings(**workload.settings))
+    span = (log["time"][-1].as_py() - log["time"][0].as_py()) * 1_000_000
     for start in range(0, len(log) - size, size):
         users = log["user"][len(log) - start - size :][:size]
         rows = frame_rows(log[start : start + size].set_column(0, "user", users), str)
-        yield validator.check(rows).batch
+        batch = validator.check(rows).batch
+        yield replace(batch, time=batch.time + span)
 
 
 def _ms(seconds: float) -> str:

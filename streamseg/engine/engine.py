@@ -111,7 +111,7 @@ class Engine:
 
     def sweep(self) -> None:
         """Drop what has left the window, and free memory once that is worth it."""
-        removal.sweep(self)
+        finish(removal.sweeping(self))
 
     def _take_in(self, batch: Batch, *, live: bool) -> Int16s:
         if len(batch) and self.settings.awaits_labels:
@@ -287,7 +287,7 @@ class Engine:
             self.on_revision(revision)
 
     def _sampling(self, most: int, *, at_once: bool) -> Slices[Sample]:
-        self.sweep()
+        yield from removal.sweeping(self)
         self.schedule.snapshot_taken(self.ledger.observation_count(), self.clock)
         self.drift.restart()
         return (yield from snapshots.sampling(self, most, at_once=at_once))

@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamseg.columnar.arrays import Int32s, Int64s
+from streamseg.columnar.arrays import Bools, Int32s, Int64s
+from streamseg.columnar.slices import Slices
 from streamseg.engine.answers import segments_of
 from streamseg.engine.ingest import place_again
 from streamseg.engine.records import Cause
 from streamseg.engine.schedule import MAX_TICK
+from streamseg.engine.snapshots import indexing, restarting
 from streamseg.events.batch import NO_TIME
 from streamseg.settings import MAX_CATEGORIES
 from streamseg.state.clock import microseconds
+from streamseg.state.observations import ABSENT
 from streamseg_connectors.buffers import strings
 
 if TYPE_CHECKING:
@@ -21,6 +24,10 @@ if TYPE_CHECKING:
 
 _GAPS = 1 / 8
 """The share of rows that may be empty. Compacting rewrites them all, so it waits for so many."""
+_NEWEST = 1 << 14
+"""The last rows, which as a rule show how few observations bear on the present."""
+_SCANNED = 1 << 20
+"""Rows that one slice looks through, in a few milliseconds."""
 
 
 def forget(engine: "Engine", users: Sequence[str]) -> int:
@@ -36,13 +43,12 @@ def forget(engine: "Engine", users: Sequence[str]) -> int:
     return before - ledger.user_count
 
 
-def sweep(engine: "Engine") -> None:
+@restarting
+def sweeping(engine: "Engine") -> Slices[None]:
+    """Drop what has left the window, and free memory once that is worth it."""
     ledger = engine.ledger
     if engine.settings.window:
-        rows, window = ledger.present_rows(), microseconds(engine.settings.window)
-        times = ledger.observations.time[rows]
-        cutoff = engine.clock.cutoff(ledger.keys.rows[rows, 0], times, window)
-        _withdraw(engine, rows[(times < cutoff) & (times != NO_TIME)], "expired")
+        yield from _expiring(engine, microseconds(engine.settings.window))
     observations, (categories, labels) = ledger.observation_count(), ledger.in_use()
     crowded = len(categories) > MAX_CATEGORIES // 2 and not categories.all()
     if observations < (1 - _GAPS) * len(ledger.keys) or crowded or not labels.all():
@@ -60,6 +66,34 @@ def merge(engine: "Engine", device: int, customer: int) -> None:
             engine.ledger.merge(rows, targets)
 
 
+def _expiring(engine: "Engine", window: int) -> Slices[None]:
+    ledger, clock = engine.ledger, engine.clock
+    stored = len(ledger.keys)
+
+    def users_and_times(rows: Int64s) -> tuple[Int32s, Int64s]:
+        rows = rows[ledger.observations.mark[rows] != ABSENT]
+        return ledger.keys.rows[rows, 0], ledger.observations.time[rows]
+
+    def expired(rows: slice | Int64s) -> Bools:
+        times, is_present = ledger.observations.time[rows], ledger.observations.mark[rows] != ABSENT
+        result: Bools = (times < cutoff) & (times != NO_TIME) & is_present
+        return result
+
+    oldest = clock.oldest_deciding(*users_and_times(np.arange(max(stored - _NEWEST, 0), stored)))
+    deciding = np.flatnonzero(ledger.observations.time[:stored] >= oldest)
+    cutoff, found = clock.cutoff(*users_and_times(deciding), window), [deciding[:0]]
+    for start in range(0, stored, _SCANNED):
+        yield
+        found.append(start + np.flatnonzero(expired(slice(start, start + _SCANNED))))
+    rows = np.concatenate(found)
+    if len(rows) and engine.model and engine.model.choices:
+        yield from indexing(ledger)
+    for start in range(0, len(rows), MAX_TICK):
+        yield
+        some = rows[start : start + MAX_TICK]
+        _withdraw(engine, some[expired(some)], "expired")  # an event may have renewed one since
+
+
 def _withdraw(engine: "Engine", rows: Int64s, cause: Cause) -> None:
     ledger, everyone = engine.ledger, [np.zeros(0, np.int32)]
     for start in range(0, len(rows), MAX_TICK):
@@ -70,10 +104,10 @@ def _withdraw(engine: "Engine", rows: Int64s, cause: Cause) -> None:
             ledger.withdraw(some)
             if engine.assigner is not None:  # their users' positions cannot be taken out alone
                 engine.assigner.unlearn(ledger.copies.rows[ledger.keys.rows[some, 1], 0])
-    if ledger.has_links:
-        users = np.concatenate(everyone)
+    users = np.concatenate(everyone)
+    if ledger.has_links and len(gone := users[ledger.cells.size[users] == 0]):
         with engine.lock:
-            ledger.unlink(users[ledger.cells.size[users] == 0])
+            ledger.unlink(gone)
 
 
 @contextmanager

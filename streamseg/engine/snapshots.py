@@ -38,7 +38,7 @@ _CATCH_UPS = 8
 """Rounds of placing again those who had events meanwhile, before the rest is done in one go."""
 
 
-def _restarting(
+def restarting(
     work: Callable[Concatenate["Engine", P], Slices[T]],
 ) -> Callable[Concatenate["Engine", P], Slices[T]]:
     """A pass holds ids, so sweeps wait for it. If the ids change all the same, it starts again."""
@@ -63,7 +63,7 @@ def _restarting(
     return run
 
 
-@_restarting
+@restarting
 def rescoring(engine: "Engine", sampled: Int32s, *, at_once: bool) -> Slices[Floats]:
     """Make every score exact under the pool. Returns the ``Sample.noise`` of ``sampled``.
 
@@ -74,7 +74,7 @@ def rescoring(engine: "Engine", sampled: Int32s, *, at_once: bool) -> Slices[Flo
     if not ledger.pool.kind.has_sums:
         return noise
     if not at_once:
-        yield from _indexing(ledger)
+        yield from indexing(ledger)
     in_sample = np.zeros(len(ledger.users), np.bool_)
     everyone = ledger.present_users()
     in_sample[sampled[sampled < len(in_sample)]] = True
@@ -94,7 +94,7 @@ def rescoring(engine: "Engine", sampled: Int32s, *, at_once: bool) -> Slices[Flo
     return noise
 
 
-@_restarting
+@restarting
 def sampling(engine: "Engine", most: int, *, at_once: bool) -> Slices[Sample]:
     """Make the scores exact, and copy out what ``fit`` needs."""
     ledger = engine.ledger
@@ -102,7 +102,7 @@ def sampling(engine: "Engine", most: int, *, at_once: bool) -> Slices[Sample]:
     yield
     noise = yield from rescoring(engine, users, at_once=at_once)
     if ledger.settings.by != "labels":
-        yield from _indexing(ledger)
+        yield from indexing(ledger)
     draw = Draw(ledger)
     for part in _slices(ledger.accumulators.events[users]):
         draw.add(users[part], keys[part], segments_of(engine.assigner, users[part]))
@@ -110,12 +110,12 @@ def sampling(engine: "Engine", most: int, *, at_once: bool) -> Slices[Sample]:
     return (yield from draw.sample(noise))
 
 
-@_restarting
+@restarting
 def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
     """Everyone's segment under a model, which is current when this returns."""
     ledger, assigner = engine.ledger, Assigner(model)
     if model.choices:
-        yield from _indexing(ledger)
+        yield from indexing(ledger)
     assigner.reserve(len(ledger.users), engine.categories, engine.labels)
     yield
     changed: list[Int32s] = []
@@ -128,11 +128,11 @@ def assigning(engine: "Engine", model: Model) -> Slices[Assigner]:
             parts = list(_slices(work[users]))
             is_last = len(parts) == 1 or catch_up == _CATCH_UPS
             for part in parts:
+                if not is_last:
+                    yield
                 assigner.reserve(len(ledger.users), engine.categories, engine.labels)
                 assigner.remove(users[part])
                 place_again(ledger, assigner, users[part])
-                if not is_last:
-                    yield
             if is_last or not changed:
                 break
             is_changed = np.zeros(len(ledger.users), np.bool_)  # `np.unique` is ten times slower
@@ -163,7 +163,7 @@ def moved(
     return movers, old, sorted(move for move in moves if move[2])
 
 
-def _indexing(ledger: Ledger) -> Slices[None]:
+def indexing(ledger: Ledger) -> Slices[None]:
     while ledger.index(_INDEXED):
         yield
 

@@ -27,7 +27,9 @@ _PLAUSIBLE_PAUSE = timedelta(days=730)
 _SKEW = timedelta(minutes=15)
 """How far a sound device's clock may be ahead of Kafka's."""
 _QUORUM = 2, 10
-"""The least and the most users who must have reached a time. In between, it is 1% of them."""
+"""The least and the most users who must have reached a time."""
+_USERS_A_VOTE = 100
+"""In between, the quorum grows by one for so many users."""
 _SPACED = 32
 """The users behind the quorum whose spacing says what lead is close."""
 _CLOSE = 6
@@ -95,6 +97,16 @@ class Clock:
         _, each, counts = np.unique(users, return_inverse=True, return_counts=True)
         return _median(times[2 * counts[each] < len(users)])
 
+    def oldest_deciding(self, users: Int32s, times: Int64s) -> int:
+        """A time before which no observation bears on ``cutoff``, found from any few of them.
+
+        Once enough users for the largest quorum have surely reached a time, older ones add nothing.
+        """
+        reached = (times != NO_TIME) & (times <= self._start(self._votes()))
+        enough = _USERS_A_VOTE * _QUORUM[1]
+        latest = _latest(users[reached], times[reached], enough)
+        return int(latest[0]) if len(latest) == enough else NO_TIME
+
     def cutoff(self, users: Int32s, times: Int64s, window: int) -> int:
         """Where the window starts, given the user and the time of each observation."""
         counted = (times != NO_TIME) & (times <= self._reachable(times, window))
@@ -128,12 +140,20 @@ class Clock:
         counted = (times != NO_TIME) & (times <= self._bound)
         return users[counted], times[counted]
 
+    def _votes(self) -> Int64s:
+        """Each recent user's last time, in order of arrival."""
+        users, times = self._timed()
+        last = len(users) - 1 - np.unique(users[::-1], return_index=True)[1]
+        return times[np.sort(last)]
+
+    def _start(self, votes: Int64s) -> int:
+        """The latest time that is trusted without further evidence."""
+        return max(self._reached if self._reached <= self._bound else NO_TIME, _median(votes))
+
     def _reachable(self, times: Int64s, step: int) -> int:
         """The latest of ``times`` that can be reached from a trusted time without a longer step."""
-        (users, recent), times = self._timed(), times[times <= self._bound]
-        last = len(users) - 1 - np.unique(users[::-1], return_index=True)[1]
-        votes = recent[np.sort(last)]  # each recent user's last time, in order of arrival
-        start = max(self._reached if self._reached <= self._bound else NO_TIME, _median(votes))
+        votes, times = self._votes(), times[times <= self._bound]
+        start = self._start(votes)
         if start == NO_TIME:
             return NO_TIME
         now = _follow(start, times, step)
@@ -145,7 +165,7 @@ class Clock:
 
 def common_time(latest: Int64s, users: int, window: int) -> int:
     """The present of so many ``users``, from the newest ones' newest times in rising order."""
-    quorum = 1 if users <= 2 else min(max(users // 100, _QUORUM[0]), _QUORUM[1])
+    quorum = 1 if users <= 2 else min(max(users // _USERS_A_VOTE, _QUORUM[0]), _QUORUM[1])
     return _corroborated(latest, quorum, window)
 
 
@@ -184,11 +204,11 @@ def _newest_users(users: Int32s, times: Int64s, window: int) -> UserTimes:
     return others + sorted(leaders, key=lambda own: own[-1])
 
 
-def _latest(users: Int32s, times: Int64s) -> Int64s:
+def _latest(users: Int32s, times: Int64s, most: int = _QUORUM[1] + _SPACED) -> Int64s:
     """The newest times of the newest users, in rising order."""
     latest = np.full(users.max(initial=-1) + 1, NO_TIME)
     np.maximum.at(latest, users, times)
-    return np.sort(latest[latest != NO_TIME])[-_QUORUM[1] - _SPACED :]
+    return np.sort(latest[latest != NO_TIME])[-most:]
 
 
 def _corroborated(latest: Int64s, quorum: int, window: int) -> int:

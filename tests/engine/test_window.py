@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from streamseg.engine import removal
 from streamseg.engine.sharding import EngineShard, shared_time
+from streamseg.events.batch import NO_TIME
 from streamseg.state.clock import Clock
 from tests.support.reference import (
     DAY,
@@ -145,3 +147,52 @@ def test_labels_and_categories_are_freed_when_they_expire(pool):
     engine.learn(batch_of(events[-1:]))
     engine.snapshot()
     assert_same_scores(scores_of(engine), reference_scores(events, engine.settings))
+
+
+@pytest.mark.parametrize("shared", [None, START + 29 * DAY])
+@pytest.mark.parametrize("seed", range(12))
+def test_the_newest_observations_alone_give_the_same_present(seed, shared):
+    random = np.random.default_rng(seed)
+    users = (4000 * random.random(20_000) ** 2).astype(np.int32)
+    times = START + np.sort(random.integers(30 * DAY, size=len(users)))
+    # Clocks that are ahead or behind, events with no time, and a few users who carry on alone.
+    times += (
+        DAY * random.choice([-50, -1, 0, 1, 9, 400], 4000, p=np.r_[9, 9, 979, 1, 1, 1] / 1e3)[users]
+    )
+    times[random.random(len(users)) < 0.05] = NO_TIME
+    alone = 50 * (seed % 4)
+    users = np.append(users, np.arange(alone, dtype=np.int32) % (1 + seed % 3))
+    times = np.append(times, START + 30 * DAY + np.arange(alone) * DAY // 10)
+    whole, brief = Clock(), Clock()
+    for clock in (whole, brief):
+        clock.observe(users, times, None)
+        clock.shared = shared
+
+    kept = times >= brief.oldest_deciding(users[-5000:], times[-5000:])
+    assert kept.mean() < 0.2
+    assert brief.cutoff(users[kept], times[kept], 7 * DAY) == whole.cutoff(users, times, 7 * DAY)
+    assert (brief.latest, brief.ahead) == (whole.latest, whole.ahead)
+
+
+@pytest.mark.parametrize("by", ["labels", "choices"])
+@pytest.mark.parametrize("compacted_at", [None, 4])
+def test_events_between_a_sweeps_slices_are_kept(monkeypatch, by, compacted_at):
+    monkeypatch.setattr(removal, "MAX_TICK", 100)
+    engine = engine_with(window="30d", by=by, snapshot_every=None)
+    old, kept = month(), month(start=START + 31 * DAY)
+    engine.learn(batch_of(old))
+    engine.snapshot()
+    engine.schedule.next_sweep = 10**9
+    engine.ingest(batch_of(kept))
+
+    for turn, _ in enumerate(removal.sweeping(engine)):
+        renewed = [event._replace(time=kept[-1].time) for event in old[turn::150]]
+        engine.ingest(batch_of(renewed))
+        kept += renewed
+        if turn == compacted_at:
+            engine.compact()
+
+    assert turn > 20
+    engine.rescore()
+    assert_same_scores(scores_of(engine), reference_scores(kept, engine.settings))
+    assert sum(engine.statistics().sizes.values()) == engine.statistics().users
