@@ -81,7 +81,6 @@ def rescoring(engine: "Engine", sampled: Int32s, *, at_once: bool) -> Slices[Flo
     yield
     # Lookups wait for the lock, so it is held no longer than for a tick.
     parts = [slice(None)] if at_once else _slices(ledger.accumulators.events[everyone], MAX_TICK)
-    yield
     for part in parts:
         noise = fit_noise(noise, len(ledger.categories), ledger.layout.deviations)
         touch_scores(ledger, everyone[part])
@@ -170,7 +169,9 @@ def indexing(ledger: Ledger) -> Slices[None]:
 
 def _slices(costs: Int32s | Int64s, most: int = _SLICE) -> Iterator[slice]:
     """At least one slice of the users with these costs, each of about the same work."""
-    work, size = np.cumsum(costs), min(most, _SLICE)
-    ends = np.searchsorted(work, np.arange(size, work[-1] if len(work) else 0, size))
-    cuts = [0, *np.unique(ends[ends > 0]).tolist(), len(costs)]
-    return map(slice, cuts[:-1], cuts[1:])
+    size = min(most, _SLICE)
+    for first in range(0, max(len(costs), 1), _SLICE):  # a sum over all would be a pause itself
+        work = np.cumsum(costs[first : first + _SLICE])
+        ends = np.searchsorted(work, np.arange(size, work[-1] if len(work) else 0, size))
+        cuts = first + np.array([0, *np.unique(ends[ends > 0]), len(work)])
+        yield from map(slice, cuts[:-1].tolist(), cuts[1:].tolist())
