@@ -23,7 +23,7 @@ test: install  ## Run every test
 	$(PYTEST) -n 2
 
 # numba's cache does not tell checked kernels from unchecked ones, so these get their own.
-bounds: install  ## The quick tests, with every index in a kernel checked
+bounds: install  ## The quick tests, with numba's bounds checks
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/checked-kernels $(PYTEST) -n auto -m 'not slow'
 
 lint: install  ## Style, types and import layers

@@ -30,7 +30,10 @@ log = logging.getLogger(__name__)
 
 @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
 class _UnsignedIndexes(compiler_machinery.FunctionPass):  # type: ignore[misc]
-    """numba tests each signed index for counting from the end: a seventh of the hot loop's time."""
+    """Has arrays indexed by unsigned numbers, which numba need not test for counting from the end.
+
+    Those tests would take a seventh of the hot loop's time.
+    """
 
     _name = "streamseg_unsigned_indexes"
 
@@ -77,7 +80,8 @@ def kernel(function: F) -> F:
     """Compile a function that creates no arrays, not even by slicing into a return value.
 
     It runs without reference counting, which would otherwise cost two atomic operations for
-    each array that one kernel hands to another. No index may be negative.
+    each array that one kernel hands to another. No index may be negative: ``a[i, -1]`` would read
+    the row before ``i``.
     """
     return _compile(function, nogil=True)
 

@@ -15,7 +15,8 @@ from streamseg.engine.schedule import MAX_TICK
 from streamseg.engine.snapshots import indexing, restarting
 from streamseg.events.batch import NO_TIME
 from streamseg.settings import MAX_CATEGORIES
-from streamseg.state.clock import microseconds
+from streamseg.state.clock import Clock, microseconds
+from streamseg.state.ledger import Ledger
 from streamseg.state.observations import ABSENT
 from streamseg_connectors.buffers import strings
 
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 _GAPS = 1 / 8
 """The share of rows that may be empty. Compacting rewrites them all, so it waits for so many."""
 _NEWEST = 1 << 14
-"""The last rows, which as a rule show how few observations bear on the present."""
+"""The last rows, from which ``Clock.oldest_deciding`` is found. If they have too few users, all
+observations are consulted, which takes several times as long."""
 _SCANNED = 1 << 20
 """Rows that one slice looks through, in a few milliseconds."""
 
@@ -67,22 +69,15 @@ def merge(engine: "Engine", device: int, customer: int) -> None:
 
 
 def _expiring(engine: "Engine", window: int) -> Slices[None]:
-    ledger, clock = engine.ledger, engine.clock
-    stored = len(ledger.keys)
-
-    def users_and_times(rows: Int64s) -> tuple[Int32s, Int64s]:
-        rows = rows[ledger.observations.mark[rows] != ABSENT]
-        return ledger.keys.rows[rows, 0], ledger.observations.time[rows]
+    ledger = engine.ledger
+    cutoff, found = _cutoff(ledger, engine.clock, window), [np.zeros(0, np.int64)]
 
     def expired(rows: slice | Int64s) -> Bools:
         times, is_present = ledger.observations.time[rows], ledger.observations.mark[rows] != ABSENT
         result: Bools = (times < cutoff) & (times != NO_TIME) & is_present
         return result
 
-    oldest = clock.oldest_deciding(*users_and_times(np.arange(max(stored - _NEWEST, 0), stored)))
-    deciding = np.flatnonzero(ledger.observations.time[:stored] >= oldest)
-    cutoff, found = clock.cutoff(*users_and_times(deciding), window), [deciding[:0]]
-    for start in range(0, stored, _SCANNED):
+    for start in range(0, len(ledger.keys), _SCANNED):
         yield
         found.append(start + np.flatnonzero(expired(slice(start, start + _SCANNED))))
     rows = np.concatenate(found)
@@ -92,6 +87,19 @@ def _expiring(engine: "Engine", window: int) -> Slices[None]:
         yield
         some = rows[start : start + MAX_TICK]
         _withdraw(engine, some[expired(some)], "expired")  # an event may have renewed one since
+    if ledger.has_links:  # a login may have moved some to other rows
+        _withdraw(engine, np.flatnonzero(expired(slice(len(ledger.keys)))), "expired")
+
+
+def _cutoff(ledger: Ledger, clock: Clock, window: int) -> int:
+    def users_and_times(rows: Int64s) -> tuple[Int32s, Int64s]:
+        rows = rows[ledger.observations.mark[rows] != ABSENT]
+        return ledger.keys.rows[rows, 0], ledger.observations.time[rows]
+
+    stored = len(ledger.keys)
+    oldest = clock.oldest_deciding(*users_and_times(np.arange(max(stored - _NEWEST, 0), stored)))
+    deciding = np.flatnonzero(ledger.observations.time[:stored] >= oldest)
+    return clock.cutoff(*users_and_times(deciding), window)
 
 
 def _withdraw(engine: "Engine", rows: Int64s, cause: Cause) -> None:

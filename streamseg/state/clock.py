@@ -105,7 +105,8 @@ class Clock:
         reached = (times != NO_TIME) & (times <= self._start(self._votes()))
         enough = _USERS_A_VOTE * _QUORUM[1]
         latest = _latest(users[reached], times[reached], enough)
-        return int(latest[0]) if len(latest) == enough else NO_TIME
+        oldest = int(latest[0]) if len(latest) == enough else NO_TIME
+        return oldest if self.shared is None else min(oldest, self.shared)
 
     def cutoff(self, users: Int32s, times: Int64s, window: int) -> int:
         """Where the window starts, given the user and the time of each observation."""

@@ -137,3 +137,17 @@ def test_links_leave_the_window_with_their_customer():
     engine.learn(visits([Event(f"u{n}", "x", "a", time=5 * DAY) for n in range(5)]))
     engine.snapshot()
     assert engine.ledger.users.names().to_pylist() == [f"u{n}" for n in range(5)]
+
+
+@pytest.mark.parametrize("turn", range(3))
+def test_a_login_during_a_snapshots_sweep_saves_nothing_that_has_expired(turn):
+    engine = linking(window="30d", snapshot_every=None)
+    old = [Event("d1", f"old{n}", "a", time=DAY) for n in range(5)]
+    others = [
+        Event(f"u{n % 30}", f"i{n}", "ab"[n % 2], time=DAY + n * DAY // 4) for n in range(200)
+    ]
+    engine.ingest(visits(old + others))
+    for at, _ in enumerate(engine.sampling()):
+        if at == turn:
+            engine.ingest(visits([], [(0, "d1", "customer")]))
+    assert events_by_user(engine).keys() == {event.user for event in others}

@@ -149,7 +149,7 @@ def test_labels_and_categories_are_freed_when_they_expire(pool):
     assert_same_scores(scores_of(engine), reference_scores(events, engine.settings))
 
 
-@pytest.mark.parametrize("shared", [None, START + 29 * DAY])
+@pytest.mark.parametrize("shared", [None, START + 27 * DAY, START + 31 * DAY])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_newest_observations_alone_give_the_same_present(seed, shared):
     random = np.random.default_rng(seed)
