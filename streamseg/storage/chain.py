@@ -26,6 +26,8 @@ from streamseg.storage.frozen import Frozen, Rows
 
 _IN_MANIFEST = ("id", "parent", "builds_on", "fallback", "erasing", "level")
 _NO_ROWS = np.zeros(0, np.int32)
+_PACKED = 1 << 14
+"""Runs that are packed at a time, which keeps the list of their rows in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,9 @@ def assemble(bundles: list[Bundle]) -> Bundle:
                 ragged[name].put(np.append(rows, np.arange(start, stop)), arrays[sizes], values)
             else:
                 array = arrays[name] = lengthened(arrays[name], stop)
-                array[rows], array[start:stop] = values[: len(rows)], values[len(rows) :]
+                if array.size and len(rows):
+                    _whole_rows(array).put(rows, _whole_rows(values[: len(rows)]))
+                array[start:stop] = values[len(rows) :]
     while ragged:
         name, patched = ragged.popitem()
         if name in shapes:
@@ -178,9 +182,18 @@ class _Runs:
         self._rows[end:] = rows
 
     def packed(self, size: Int32s) -> NDArray[Any]:
-        rows = runs(self._start[: len(size)], size)
-        packed = growable_zeros((len(rows), *self._rows.shape[1:]), self._rows.dtype)
-        return self._rows.take(rows, axis=0, out=packed, mode="clip")
+        packed, end = growable_zeros((int(size.sum()), *self._rows.shape[1:]), self._rows.dtype), 0
+        for first in range(0, len(size), _PACKED):
+            some = slice(first, min(first + _PACKED, len(size)))
+            rows = runs(self._start[some], size[some])
+            self._rows.take(rows, axis=0, out=packed[end : end + len(rows)], mode="clip")
+            end += len(rows)
+        return packed
+
+
+def _whole_rows(array: NDArray[Any]) -> NDArray[Any]:
+    """A view with each row as one value, which numpy scatters several times faster."""
+    return array.reshape(len(array), -1).view(f"V{array.nbytes // len(array)}")
 
 
 def _below(rows: Rows, stop: int) -> Rows:

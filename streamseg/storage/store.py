@@ -7,10 +7,12 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, cast
 
+from streamseg.columnar.threads import side_by_side
 from streamseg.errors import InputError, StateError
 from streamseg.storage.bundle import FORMAT, Bundle, DamagedError, check_format, read_meta
 from streamseg.storage.chain import Change, Draft, Link, assemble
@@ -26,7 +28,7 @@ _CHECKPOINT = re.compile(r"checkpoint-(\d{12})\.npz")
 
 _DELTA_SHARE = 0.4
 """A chain's deltas may add up to this share of the state; then a full checkpoint starts a new one.
-Deltas are slower to load than a full one, and at a half a restart was measured at twice as long."""
+Deltas are slower to load than a full one, and this keeps a restart within twice its time."""
 _MERGED = 16
 """So many deltas of one level are merged into one of the next. A checkpoint every 10 s then leaves
 fewer than 50 files in a chain after a day, and has written a row at most four times."""
@@ -160,7 +162,11 @@ class Checkpoints(ABC):
             return Link.of(name, found)
 
         head = link(name)
-        chain = [*map(link, head.builds_on), head]
+        if not head.builds_on:
+            return [head]
+        full, *deltas = head.builds_on
+        first, others = side_by_side(partial(link, full), lambda: list(map(link, deltas)))
+        chain = [first, *others, head]
         for parent, child in pairwise(chain):
             if child.parent != parent.id:
                 raise DamagedError(

@@ -10,7 +10,7 @@ import pytest
 from streamseg.cluster.checkpoints import ShardStore
 from streamseg.columnar.arrays import runs, with_room
 from streamseg.errors import StateError
-from streamseg.storage import frozen, store
+from streamseg.storage import chain, frozen, store
 from streamseg.storage.changes import Changes
 from streamseg.storage.folder import Folder
 from streamseg.storage.frozen import Column, Frozen
@@ -22,6 +22,7 @@ def small_sizes(monkeypatch):
     monkeypatch.setattr(store, "_SMALL", 0)
     monkeypatch.setattr(store, "_MERGED", 4)
     monkeypatch.setattr(frozen, "_PIECE", 500)
+    monkeypatch.setattr(chain, "_PACKED", 70)
 
 
 class State:
