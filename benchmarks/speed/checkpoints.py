@@ -167,7 +167,7 @@ def _restart(folder: Path, event: Batch) -> Row:
         return seconds_of(lambda: open_engine(Store(folder / name), Settings()).ingest(event))
 
     ours, full = map(
-        median, zip(*((restart("killed"), restart("full")) for _ in range(3)), strict=True)
+        median, zip(*((restart("killed"), restart("full")) for _ in range(7)), strict=True)
     )
     beside = f"one full checkpoint, {full:.2f} s"
     return Row("Restart after a kill", f"{ours:.2f} s", beside, ours / full)

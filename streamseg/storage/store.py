@@ -26,7 +26,7 @@ Layout = Literal["single", "cluster"]
 _MARKER = "streamseg.json"
 _CHECKPOINT = re.compile(r"checkpoint-(\d{12})\.npz")
 
-_DELTA_SHARE = 0.4
+_DELTA_SHARE = 1 / 3
 """A chain's deltas may add up to this share of the state; then a full checkpoint starts a new one.
 Deltas are slower to load than a full one, and this keeps a restart within twice its time."""
 _MERGED = 16
