@@ -37,7 +37,7 @@ POLLED = 1000
 """The events in a batch of the consumer's: 20 ms of a stream of 50,000 a second."""
 _UNSLICED = {
     "sweep": "A sweep that no snapshot has come in time for",
-    "rewrite": "Rewriting the state, once an eighth of it has expired",
+    "compacting": "Compacting the state, once an eighth of it has expired",
 }
 
 
@@ -58,7 +58,7 @@ def pauses(scale: float) -> Iterator[Row]:
     _, longest = _pauses(replace(workload, settings=workload.settings | {"window": "14d"}))
     whole = {measure: longest.pop(name) for name, measure in _UNSLICED.items() if name in longest}
     yield Row(
-        "The longest pause under `--window`, but for the next two", _ms(max(longest.values()))
+        "The longest pause under `--window`, of the work done in slices", _ms(max(longest.values()))
     )
     yield from (Row(measure, _ms(seconds)) for measure, seconds in whole.items())
 
@@ -75,7 +75,7 @@ def _pauses(workload: Workload) -> tuple[int, dict[str, float]]:
                 return step()
             finally:
                 if engine.ledger is not ledger:
-                    name = "rewrite"
+                    name = "compacting"
                     engine.ingest(next(stream))  # which builds the indexes again
                 longest[name] = max(longest[name], time.perf_counter() - started)
 
@@ -130,7 +130,7 @@ def _checkpoints(workload: Workload, folder: Path) -> Iterator[Row]:
     measure = f"A checkpoint after {STEP:.1%} more events"
     yield Row(measure, _mb(written[0]), f"the whole state, {_mb(whole)}", written[0] / whole)
     total, changed = sum(written), LONG_RUN * np.mean(plain)
-    measure = f"{LONG_RUN} such checkpoints, compaction included"
+    measure = f"{LONG_RUN} such checkpoints, merged and full ones included"
     yield Row(measure, _mb(total), f"what changed, {_mb(changed)}", total / changed)
     yield _memory(engine, Store(folder / "other"))
     del engine

@@ -1,6 +1,7 @@
 """A second core for work that waits on memory, which kernels can use since they free the GIL."""
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -12,7 +13,12 @@ B = TypeVar("B")
 
 def side_by_side(here: Callable[[], A], beside: Callable[[], B]) -> tuple[A, B]:
     """Both results. Neither task is still running afterwards, even if one has raised."""
-    other = _threads(os.getpid()).submit(beside)
+    try:
+        other = _threads(os.getpid()).submit(beside)
+    except RuntimeError:
+        if threading.main_thread().is_alive():
+            raise
+        return here(), beside()  # the interpreter is exiting, and gives threads no more work
     try:
         return here(), other.result()
     finally:

@@ -7,12 +7,10 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, cast
 
-from streamseg.columnar.threads import side_by_side
 from streamseg.errors import InputError, StateError
 from streamseg.storage.bundle import FORMAT, Bundle, DamagedError, check_format, read_meta
 from streamseg.storage.chain import Change, Draft, Link, assemble
@@ -162,11 +160,7 @@ class Checkpoints(ABC):
             return Link.of(name, found)
 
         head = link(name)
-        if not head.builds_on:
-            return [head]
-        full, *deltas = head.builds_on
-        first, others = side_by_side(partial(link, full), lambda: list(map(link, deltas)))
-        chain = [first, *others, head]
+        chain = [*map(link, head.builds_on), head]
         for parent, child in pairwise(chain):
             if child.parent != parent.id:
                 raise DamagedError(
