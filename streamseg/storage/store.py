@@ -26,7 +26,7 @@ _CHECKPOINT = re.compile(r"checkpoint-(\d{12})\.npz")
 
 _DELTA_SHARE = 1 / 3
 """A chain's deltas may add up to this share of the state; then a full checkpoint starts a new one.
-Deltas are slower to load than a full one, and this keeps a restart within twice its time."""
+Deltas are slower to load than a full one, and this keeps a restart at about twice its time."""
 _MERGED = 16
 """So many deltas of one level are merged into one of the next. A checkpoint every 10 s then leaves
 fewer than 50 files in a chain after a day, and has written a row at most four times."""
