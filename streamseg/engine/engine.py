@@ -287,8 +287,9 @@ class Engine:
             self.on_revision(revision)
 
     def _sampling(self, most: int, *, at_once: bool) -> Slices[Sample]:
+        events = self.events
         yield from removal.sweeping(self)
-        self.schedule.snapshot_taken(self.ledger.observation_count(), self.clock)
+        self.schedule.snapshot_taken(events, self.ledger.observation_count(), self.clock)
         self.drift.restart()
         return (yield from snapshots.sampling(self, most, at_once=at_once))
 

@@ -78,8 +78,9 @@ class Schedule:
             return True
         return self._due_by_events(every, drifted)
 
-    def snapshot_taken(self, observations: int, clock: Clock) -> None:
-        self.snapshot_events = self.events
+    def snapshot_taken(self, events: int, observations: int, clock: Clock) -> None:
+        """``events`` is the count when it began: those that came during its sweep are new."""
+        self.snapshot_events = events
         self.snapshot_size = min(self.events, observations)
         self.snapshot_time = max(self.snapshot_time, clock.median(MIN_TICK))
 

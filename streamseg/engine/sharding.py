@@ -238,7 +238,7 @@ def subset(engine: Engine, keep: Bools) -> Engine:
     part.keep(*packing.select(engine.ledger, users), engine.assigner)
     part.ledger.shares_pool = True
     part.schedule.events = int(part.ledger.accumulators.events.sum())
-    part.schedule.snapshot_taken(len(part.ledger.keys), part.clock)
+    part.schedule.snapshot_taken(part.events, len(part.ledger.keys), part.clock)
     return part
 
 
@@ -250,7 +250,7 @@ def merge(shards: Sequence[Engine]) -> Engine:
         whole.copy_observations(shard)
     whole.clock = Clock(max(shards, key=lambda shard: shard.clock.median()).clock.dump())
     whole.schedule.events = sum(shard.events for shard in shards)
-    whole.schedule.snapshot_taken(len(whole.ledger.keys), whole.clock)
+    whole.schedule.snapshot_taken(whole.events, len(whole.ledger.keys), whole.clock)
     whole.rescore()
     if newest.model:
         whole.adopt(newest.model)

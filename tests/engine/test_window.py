@@ -196,3 +196,12 @@ def test_events_between_a_sweeps_slices_are_kept(monkeypatch, by, compacted_at):
     engine.rescore()
     assert_same_scores(scores_of(engine), reference_scores(kept, engine.settings))
     assert sum(engine.statistics().sizes.values()) == engine.statistics().users
+
+
+def test_events_during_a_snapshots_sweep_call_for_another_snapshot():
+    engine = engine_with(window="30d", snapshot_every="1s")
+    engine.ingest(batch_of(month()))
+    for turn, _ in enumerate(engine.sampling()):
+        if turn == 0:
+            engine.ingest(batch_of(device([30])))
+    assert engine.snapshot_due(1.0)

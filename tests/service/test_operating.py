@@ -51,6 +51,8 @@ def test_events_from_the_future_and_the_past_are_counted_and_move_no_window(brok
     send(broker, topic, events)
     service = launch(broker, topic, "--window", "30d", "--snapshot-every", "500")
     service.reach(3500)
+    # The gauge is as of the last sweep. So many more events bring one, wherever a batch ended.
+    send(broker, topic, [click(f"more{n}", label="buy", time=now - 3 * day) for n in range(500)])
     service.until(lambda: service.metric("streamseg_observations_ahead") == 2000)
     send(broker, topic, [click("slow", label="buy", time=now - 40 * day)])
     service.until(lambda: service.metric("streamseg_expired_events_total") == 1)
